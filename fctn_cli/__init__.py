@@ -1,0 +1,1 @@
+"""Restore and compress multi-dimensional visual data."""

@@ -1,0 +1,40 @@
+"""Array types that every layer shares, and the way to walk an array that does not fit in memory."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Region: TypeAlias = tuple[slice, ...]
+
+SLAB_ENTRIES = 1 << 22  # 32 MB in float64: large enough to stream well, small beside any memory cap
+
+
+class Grid(Protocol):
+    """Floating-point values, NaN where missing, that may live on disk or be computed on demand.
+
+    A numpy array is one. A region has unit steps and may name fewer axes than there are.
+    What comes back may be a view, so the caller does not write to it.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, region: Region, /) -> Array: ...
+
+
+def slabs(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[Region]:
+    """Cover `shape`, in C order, with contiguous regions of at most `entries` entries."""
+    axis = next(a for a in range(len(shape)) if math.prod(shape[a + 1 :]) <= entries)
+    step = max(1, entries // max(1, math.prod(shape[axis + 1 :])))
+    rest = tuple(slice(0, n) for n in shape[axis + 1 :])
+    for index in product(*map(range, shape[:axis])):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(i, i + 1) for i in index), slice(start, min(start + step, shape[axis])), *rest)

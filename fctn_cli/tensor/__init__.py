@@ -1,0 +1,1 @@
+"""Multilinear algebra: unfoldings, gradients, penalties, sketches and Tucker compression."""
