@@ -90,7 +90,8 @@ def fixed_rank(
             basis = _exact_basis(core, axis, rank)
             core = project(core, basis, axis)
         elif previous is not None:
-            start = _widen(previous[:, :width], width, core, axis, sketch, rng)
+            fresh = sketch or (CHOSEN_SKETCH if previous.shape[1] < rank else None)
+            start = _widen(previous[:, : rank + oversampling], rank + oversampling, core, axis, fresh, rng)
             basis = track(core, axis, start)[:, :rank]
             core = project(core, basis, axis)
         else:
@@ -159,10 +160,11 @@ def _exact_basis(tensor: Array, axis: int, rank: int) -> Array:
 
 def _widen(previous: Array, width: int, tensor: Array, axis: int, sketch: str | None, rng: Generator) -> Array:
     """Add random columns, through which directions that the earlier tensor lacked can enter."""
-    length, extra = previous.shape[0], width - previous.shape[1]
+    length = previous.shape[0]
+    extra = min(min(width, length) - previous.shape[1], tensor.size // length)
     if extra <= 0:
         return previous
-    # Unless a sketch is asked for, plain noise will do: the power step follows, and this saves a pass.
+    # For spare columns, plain noise will do: the power step follows, and this saves a pass.
     fresh = rng.standard_normal((length, extra)) if sketch is None else SKETCHES[sketch](tensor, axis, extra, rng)
     return np.hstack([previous, fresh])
 
@@ -182,7 +184,7 @@ def _grow_by_blocks(
     def next_block(known: Array) -> Array:
         width = min(block, fibres, length - known.shape[1])
         if previous is not None and not known.size:
-            start = _widen(previous, min(previous.shape[1] + width, length), tensor, axis, sketch, rng)
+            start = _widen(previous, previous.shape[1] + width, tensor, axis, sketch, rng)
             return power_iterate(tensor, axis, start, 1)
         return power_iterate(tensor, axis, SKETCHES[sketch or CHOSEN_SKETCH](tensor, axis, width, rng), power, known)
 
