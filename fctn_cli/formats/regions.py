@@ -1,0 +1,60 @@
+"""Regions of an array, seen in another axis order."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fctn_cli.arrays import SLAB_ENTRIES, Array, Region, slabs
+
+
+class Sliceable(Protocol):
+    """An array in memory or on disk, asked only for regions that give a start and a stop on every axis."""
+
+    def __getitem__(self, region: Region, /) -> Array: ...
+
+
+class Transposed:
+    """`array.transpose(order)` for an array that is read by regions."""
+
+    def __init__(self, array: Sliceable, order: Sequence[int]) -> None:
+        self._array, self._order = array, tuple(order)
+
+    def __getitem__(self, region: Region, /) -> Array:
+        return self._array[permuted(region, inverse(self._order))].transpose(self._order)
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, n) for n in shape)
+
+
+def spelled_out(region: Region, shape: Sequence[int]) -> Region:
+    """Return `region` with a start and a stop, inside `shape`, on every axis."""
+    region = region if isinstance(region, tuple) else (region,)
+    padded = (*region, *(slice(None),) * (len(shape) - len(region)))
+    spans = [range(n)[part] for part, n in zip(padded, shape, strict=True)]
+    if any(span.step != 1 for span in spans):
+        raise IndexError("a region has unit steps")
+    return tuple(slice(span.start, span.start + len(span)) for span in spans)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def permuted(region: Region, order: Sequence[int]) -> Region:
+    return tuple(region[axis] for axis in order)
+
+
+def inverse(order: Sequence[int]) -> tuple[int, ...]:
+    return tuple(int(axis) for axis in np.argsort(order))
+
+
+def blocks(shape: Sequence[int], order: Sequence[int], chunks: Sequence[int] | None = None) -> Iterator[Region]:
+    """Cover `shape` with slab-sized regions made of whole `chunks`. The axis `order[0]` varies slowest."""
+    chunks = chunks or (1,) * len(shape)
+    counts = tuple(-(-shape[axis] // chunks[axis]) for axis in order)
+    for slab in slabs(counts, max(1, SLAB_ENTRIES // math.prod(chunks))):
+        parts = zip(permuted(slab, inverse(order)), chunks, shape, strict=True)
+        yield tuple(slice(part.start * chunk, min(part.stop * chunk, n)) for part, chunk, n in parts)
