@@ -1,0 +1,7 @@
+"""Compression of a cube to quantized, entropy-coded Tucker blocks, and back. docs/archive.md specifies the code."""
+
+from fctn_cli.compression.decoder import Decoded, decode
+from fctn_cli.compression.encoded import Block, Encoded
+from fctn_cli.compression.encoder import encode
+
+__all__ = ["Block", "Decoded", "Encoded", "decode", "encode"]

@@ -1,0 +1,73 @@
+"""A compressed cube, as the encoder makes it and the archive stores it."""
+
+from dataclasses import dataclass
+
+from fctn_cli.arrays import Region
+
+LEARNED = 0  # In place of a count of segments: this axis has a stored factor.
+
+
+@dataclass(frozen=True)
+class Levels:
+    """What turns a block's integers into values: clip(offset + step·(Tucker product), low, high).
+
+    Each nonzero integer of the core first moves away from zero by `bias`.
+    """
+
+    offset: float
+    step: float
+    bias: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Block:
+    """A box of the cube that decodes on its own."""
+
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+    segments: tuple[int, ...]  # for each axis, LEARNED or the number of segments of its cosine basis
+    ranks: tuple[int, ...]  # the core's shape
+    levels: Levels
+    core: bytes
+    factors: tuple[bytes, ...]  # empty for an axis with a cosine basis
+    mask: bytes  # empty if nothing is missing
+
+    @property
+    def region(self) -> Region:
+        return tuple(slice(start, start + length) for start, length in zip(self.start, self.shape, strict=True))
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The blocks that tile a cube, and the error measured over its observed entries."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    blocks: tuple[Block, ...]
+    relative_error: float
+    psnr: float  # infinite when nothing was lost
+    notes: tuple[str, ...] = ()
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """For each axis, the largest rank of any block."""
+        return tuple(
+            max(min(block.ranks[axis], block.shape[axis]) for block in self.blocks) for axis in range(len(self.shape))
+        )
+
+    @property
+    def bases(self) -> tuple[str, ...]:
+        """For each axis, "learned" or "cosine", or "mixed" if the blocks differ."""
+        names = (
+            {"learned" if block.segments[axis] == LEARNED else "cosine" for block in self.blocks}
+            for axis in range(len(self.shape))
+        )
+        return tuple(kinds.pop() if len(kinds) == 1 else "mixed" for kinds in names)
+
+
+def coded_shape(ranks: tuple[int, ...], segments: tuple[int, ...]) -> tuple[int, ...]:
+    """Split each axis of a core into frequency × segment, so that neighbours of both kinds give context."""
+    counts = (max(1, count) for count in segments)
+    return tuple(length for rank, count in zip(ranks, counts, strict=True) for length in (rank // count, count))

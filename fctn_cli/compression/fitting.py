@@ -1,0 +1,107 @@
+"""A block's factors, before anything is quantized: at given ranks, or for a given error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from fctn_cli.arrays import Array
+from fctn_cli.compression.encoded import LEARNED
+from fctn_cli.compression.layout import LONGEST_SIDE
+from fctn_cli.compression.options import Method
+from fctn_cli.compression.selection import choose_bases, transform
+from fctn_cli.compression.source import Source
+from fctn_cli.compression.synthesis import cosine_factor
+from fctn_cli.tensor.fibres import energy
+from fctn_cli.tensor.subspaces import principal_axes, project
+from fctn_cli.tensor.tucker import Tucker, fixed_accuracy, fixed_rank
+
+TRUNCATION_SHARE = 0.02  # Of the squared error. The quantizer drops weak entries more cheaply than truncation does.
+FINEST_TRUNCATION = 1e-7  # A float64 Gram matrix resolves no finer tolerance.
+FLOAT32_ERROR_SHARE = 1e-6  # Squared error ÷ energy below which the work is done in float64.
+DOMINANT_MEAN = 8  # Standard deviations. Taking out a smaller mean would add one to a low-rank tensor's ranks.
+REFILLS = 8  # Rounds that replace the missing entries by the model's values. Each costs a transform and its inverse.
+FIRST_REFILL_THRESHOLD = 8  # In steps. Starting high lets strong components cross wide gaps.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A block as offset + unit·tensor, and the tensor's projection on orthonormal factors."""
+
+    offset: float
+    tensor: Array
+    segments: tuple[int, ...]
+    tucker: Tucker
+
+
+def fit_ranks(source: Source, ranks: Sequence[int], method: Method, rng: Generator) -> Fit:
+    """Fit by Algorithm 1."""
+    tensor = source.tensor(0.0, source.values.dtype.type)
+    shrink = partial(
+        fixed_rank,
+        sketch=method.sketch,
+        power=method.power,
+        oversampling=method.oversampling,
+        order=method.order,
+        rng=rng,
+    )
+    tucker = shrink(tensor, ranks)
+    for _ in range(REFILLS if source.has_gaps else 0):
+        np.copyto(tensor, tucker.expand(), where=source.missing)
+        tucker = shrink(tensor, ranks, warm=tucker.factors)
+    segments = [
+        LEARNED if factor is not None else _segments_at_full_rank(length, tucker.core.size // length)
+        for length, factor in zip(tensor.shape, tucker.factors, strict=True)
+    ]
+    return _finish(0.0, tensor, segments, tucker)
+
+
+def fit_error(source: Source, squared_error: float, method: Method, rng: Generator) -> Fit:
+    """Choose the axes that are worth a learned factor, and fit those by Algorithm 2."""
+    mean, deviation = source.moments()
+    offset = mean * source.unit if abs(mean) > DOMINANT_MEAN * deviation else 0.0
+    mean_square = deviation**2 + (0 if offset else mean**2)
+    is_coarse = squared_error > FLOAT32_ERROR_SHARE * mean_square * source.count
+    tensor = source.tensor(offset, np.float32 if is_coarse else np.float64)
+    segments, bases, step = choose_bases(tensor, squared_error * tensor.size / source.count)
+    if source.has_gaps:
+        _refill(tensor, source.missing, bases, step)
+    if not offset and any(segments[:2]):
+        # Every segment would pay for the mean again.
+        offset = mean * source.unit
+        tensor -= mean
+
+    tol = math.sqrt(TRUNCATION_SHARE * squared_error / (energy(tensor) or 1))
+    learned = [axis for axis in method.order if segments[axis] == LEARNED and tol >= FINEST_TRUNCATION]
+    tucker = fixed_accuracy(
+        tensor, tol, sketch=method.sketch, power=method.power, block=method.block, order=learned, rng=rng
+    )
+    return _finish(offset, tensor, segments, tucker)
+
+
+def _segments_at_full_rank(length: int, fibres: int) -> int:
+    """An axis that keeps its length still codes better when turned, unless the basis is too large to pay."""
+    if length > LONGEST_SIDE:
+        return length
+    return LEARNED if length <= fibres else 1
+
+
+def _finish(offset: float, tensor: Array, segments: list[int], tucker: Tucker) -> Fit:
+    """Give a basis to each axis that was not shrunk."""
+    core, factors = tucker.core, list(tucker.factors)
+    for axis, (length, count) in enumerate(zip(tensor.shape, segments, strict=True)):
+        if factors[axis] is None:
+            basis = principal_axes(core, axis)[1] if count == LEARNED else cosine_factor(length, count)
+            factors[axis], core = basis, core if basis is None else project(core, basis, axis)
+    return Fit(offset, tensor, tuple(segments), Tucker(core, tuple(factors)))
+
+
+def _refill(tensor: Array, missing: Array, bases: list[Array], step: float) -> None:
+    """Change the missing entries, in place, to values that leave fewer coefficients to code."""
+    for threshold in step * np.geomspace(FIRST_REFILL_THRESHOLD, 1, REFILLS):
+        core = transform(tensor, bases)
+        core *= np.abs(core) > threshold
+        np.copyto(tensor, transform(core, [basis.T for basis in bases]), where=missing)

@@ -1,0 +1,25 @@
+"""How a cube is cut into blocks, and a block into the bands of rows that are expanded at once."""
+
+import math
+from itertools import pairwise, product
+
+from fctn_cli.arrays import SLAB_ENTRIES, Region
+
+BLOCK_ENTRIES = 1 << 23  # Larger blocks compress a little better, and need more memory to expand.
+LONGEST_SIDE = 1024  # Bases are dense matrices, so the time for each entry grows with the side.
+SHORTEST_BAND = 32  # Blocks of whole rows stream best, but thinner ones than this compress badly.
+
+
+def block_regions(shape: tuple[int, ...], entries: int, longest_side: int) -> list[Region]:
+    """Cover `shape`, in C order, with near-equal boxes within both limits."""
+    counts = [math.ceil(length / longest_side) for length in shape]
+    while math.prod(sides := [math.ceil(n / count) for n, count in zip(shape, counts, strict=True)]) > entries:
+        counts[0 if sides[0] > SHORTEST_BAND else sides.index(max(sides))] += 1
+    edges = ([n * index // count for index in range(count + 1)] for n, count in zip(shape, counts, strict=True))
+    return list(product(*([slice(*ends) for ends in pairwise(cuts)] for cuts in edges)))
+
+
+def bands(shape: tuple[int, ...]) -> list[slice]:
+    """Split a block's rows. The cuts depend on the shape alone, so an entry is always rounded the same way."""
+    height = shape[0] if math.prod(shape) <= BLOCK_ENTRIES else max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+    return [slice(start, min(start + height, shape[0])) for start in range(0, shape[0], height)]

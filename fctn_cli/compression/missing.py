@@ -1,0 +1,44 @@
+"""Missing entries: a cheap fill that lets a block be transformed, and the mask that takes the fill out again."""
+
+import lzma
+import math
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+
+MASK_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 1 << 20}]  # A block's mask is about 1 MB at most.
+
+
+def fill(tensor: Array, missing: Array) -> Array:
+    """Give each missing entry the mean of the smallest square around it, in its slice, that holds data."""
+    if not missing.any():
+        return tensor
+    if tensor.shape[:2] == (1, 1):
+        return np.where(missing, tensor[~missing].mean(), tensor)
+    sums, counts = _pool(np.where(missing, 0, tensor)), _pool((~missing).astype(tensor.dtype))
+    coarse = fill(sums / np.maximum(counts, 1), counts == 0)
+    rows, columns = (np.arange(length) // 2 for length in tensor.shape[:2])
+    return np.where(missing, coarse[rows[:, None], columns], tensor)
+
+
+def pack_mask(missing: Array) -> bytes:
+    if not missing.any():
+        return b""
+    # Columns go last because gaps are patches in a slice: they then make long runs.
+    return lzma.compress(np.packbits(np.moveaxis(missing, 1, -1)).tobytes(), filters=MASK_FILTERS)
+
+
+def unpack_mask(stream: bytes, shape: tuple[int, ...], rows: slice) -> Array:
+    """Return the given rows of a packed mask of `shape`."""
+    row_entries = math.prod(shape[1:])
+    start, stop = rows.start * row_entries, rows.stop * row_entries
+    packed = np.frombuffer(lzma.LZMADecompressor().decompress(stream, (stop + 7) // 8), np.uint8)
+    bits = np.unpackbits(packed[start // 8 :])[start % 8 :][: stop - start]
+    return np.moveaxis(bits.view(bool).reshape(-1, *shape[2:], shape[1]), -1, 1)
+
+
+def _pool(tensor: Array) -> Array:
+    for axis in (0, 1):
+        tensor = np.add.reduceat(tensor, np.arange(0, tensor.shape[axis], 2), axis)
+    return tensor

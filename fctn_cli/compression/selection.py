@@ -1,0 +1,97 @@
+"""The choice, for each axis of a block, between a learned factor and a cosine basis.
+
+A learned factor packs the energy best, but has to be stored, and spreads a local edge over the whole core.
+Cosines on short segments are free and local. Each choice is judged by an estimate of its cost in bits.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.compression.cosines import lapped_basis
+from fctn_cli.compression.encoded import LEARNED
+from fctn_cli.compression.quantizer import StepModel
+from fctn_cli.tensor.subspaces import principal_axes, project
+
+SEGMENT_LENGTHS = (1, 4, 8, 16, 32)  # Tried beside one segment for the whole axis. Short ones suit sharp detail.
+FIRST_SEGMENT_LENGTH = 8  # For rows and columns, where the search starts.
+TRIAL_ENTRIES = 1 << 18  # Entries on which an axis's candidates are compared.
+FACTOR_BIT_WEIGHT = 0.7  # The core's estimate runs low, so a factor's is scaled to match.
+
+
+def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[Array], float]:
+    """Return each axis's segments (or LEARNED) and complete basis, and the step that gives about that error."""
+    spectra = [principal_axes(tensor, axis) for axis in range(tensor.ndim)]
+    bases = [{LEARNED: vectors} for _, vectors in spectra]
+    for options, length in zip(bases, tensor.shape, strict=True):
+        counts = {_segment_count(length, size) for size in (*SEGMENT_LENGTHS, length)}
+        options.update({count: lapped_basis(length, count).astype(tensor.dtype) for count in sorted(counts)})
+
+    # Local bases pay only when rows and columns both have them, so that start is tried beside the all-learned one.
+    learned = [LEARNED] * tensor.ndim
+    local = [_segment_count(length, FIRST_SEGMENT_LENGTH) for length in tensor.shape[:2]] + learned[2:]
+    shared = transform(tensor, [None, None, *(options[LEARNED] for options in bases[2:])])
+    starts = [(start, transform(shared, [bases[0][start[0]], bases[1][start[1]]])) for start in (local, learned)]
+    step = StepModel(starts[0][1]).step_for(squared_error)
+
+    def storage(axis: int, count: int) -> float:
+        return _factor_bits(spectra[axis][0], step) if count == LEARNED else 0.0
+
+    segments, core = min(
+        starts, key=lambda start: _bits(start[1], step).sum() + sum(map(storage, range(tensor.ndim), start[0]))
+    )
+    del shared, starts
+    for axis, options in enumerate(bases):
+        current = options[segments[axis]]
+        coefficients, multiplicities = _sample_fibres(core, axis, step)
+        fibres = (coefficients @ current.T).astype(tensor.dtype)
+        costs = {
+            count: (multiplicities @ _bits(fibres @ basis, step)).sum() + storage(axis, count)
+            for count, basis in options.items()
+        }
+        best = min(costs, key=costs.__getitem__)
+        if best != segments[axis]:
+            segments[axis], core = best, project(core, current.T @ options[best], axis)
+    chosen = [options[count] for options, count in zip(bases, segments, strict=True)]
+    return segments, chosen, StepModel(core).step_for(squared_error)
+
+
+def transform(tensor: Array, bases: Sequence[Array | None]) -> Array:
+    """Return the tensor's coefficients in a basis for each leading axis. None leaves an axis as it is."""
+    for axis, basis in reversed(list(enumerate(bases))):
+        if basis is not None:
+            tensor = project(tensor, basis, axis)
+    return tensor
+
+
+def _segment_count(length: int, segment_length: int) -> int:
+    return max(1, round(length / segment_length))
+
+
+def _bits(coefficients: Array, step: float) -> Array:
+    """Estimate each coefficient's cost: its bits if it is large, and its error, in bits' worth, if it is dropped."""
+    ratios = np.square(coefficients * (12**0.5 / step))
+    ratios += 1
+    return np.log2(ratios, out=ratios) / 2
+
+
+def _factor_bits(energies: Array, step: float) -> float:
+    entries = np.arange(len(energies), 0, -1)
+    return FACTOR_BIT_WEIGHT * float(entries @ _bits(np.sqrt(energies / entries), step))
+
+
+def _sample_fibres(core: Array, axis: int, step: float) -> tuple[Array, Array]:
+    """Return fibres as rows, and how many each stands for. Costly ones, which may be rare, are drawn more often."""
+    length = core.shape[axis]
+    stack = core.reshape(int(np.prod(core.shape[:axis])), length, -1)
+    costs = _bits(np.sqrt(np.einsum("ijk,ijk->ik", stack, stack, dtype=core.dtype).ravel() / length), step)
+    ends = np.cumsum(costs.astype(np.float64) + np.finfo(np.float32).eps)
+    count = TRIAL_ENTRIES // length
+    if len(ends) <= count:
+        chosen, multiplicities = np.arange(len(ends)), np.ones(len(ends))
+    else:
+        chosen = np.searchsorted(ends, (np.arange(count) + 0.5) * (ends[-1] / count))
+        multiplicities = ends[-1] / count / (costs[chosen] + np.finfo(np.float32).eps)
+    before, after = np.divmod(chosen, stack.shape[2])
+    return stack[before, :, after], multiplicities.astype(core.dtype)

@@ -1,0 +1,27 @@
+"""From a block's core and factors to its values. The encoder checks its error with this same code."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fctn_cli.arrays import Array
+from fctn_cli.compression.cosines import lapped_basis
+from fctn_cli.compression.encoded import Levels
+from fctn_cli.tensor.products import mode_product
+
+
+def cosine_factor(length: int, segments: int) -> Array | None:
+    """Return a cosine basis. Segments of one entry give the identity, which is None."""
+    return None if segments == length else lapped_basis(length, segments)
+
+
+def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, levels: Levels, dtype: DTypeLike) -> Array:
+    """Return the given rows of a block. `core` is in steps, and factors may have columns to spare."""
+    values = core[rows] if factors[0] is None else mode_product(core, factors[0][rows, : len(core)], 0)
+    for axis, factor in enumerate(factors):
+        if axis and factor is not None:
+            values = mode_product(values, factor[:, : core.shape[axis]], axis)
+    values = values * levels.step
+    values += levels.offset
+    return np.clip(values, levels.low, levels.high, out=values).astype(dtype, copy=False)
