@@ -1,5 +1,6 @@
 """Attributes as plain JSON, and the CF conventions that HDF5 and NetCDF files use for packing and nodata."""
 
+import base64
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +15,17 @@ _NODATA = ("_FillValue", "missing_value")
 _VALIDITY = ("valid_range", "valid_min", "valid_max")
 CF_KEYS = (*_PACKING, *_NODATA, *_VALIDITY, "units")
 
+MAX_LISTED = 1 << 12  # a longer array of numbers is kept in base64, which is smaller and faster than a list
+MAX_CARRIED = 1 << 22  # a larger coordinate array would outweigh the compressed cube that it describes
+
+
+def to_base64(data: bytes) -> str:
+    return base64.b64encode(data).decode("ascii")
+
+
+def from_base64(text: str) -> bytes:
+    return base64.b64decode(text)
+
 
 def to_plain(value: Any) -> Any:
     """Return a string as it is and other values as {"dtype", "value"}, or None if JSON cannot hold them."""
@@ -27,6 +39,9 @@ def to_plain(value: Any) -> Any:
         return {"dtype": "bytes" if array.dtype.kind == "S" else "str", "value": words.tolist()}
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         return None
+    if array.size > MAX_LISTED:
+        data = array.astype(array.dtype.newbyteorder("<")).tobytes()
+        return {"dtype": array.dtype.name, "shape": list(array.shape), "base64": to_base64(data)}
     items = array.astype(object)
     odd = ~np.isfinite(array)
     items[odd] = array[odd].astype(str)  # strict JSON has no NaN
@@ -40,6 +55,9 @@ def from_plain(plain: Any) -> Any:
         return np.char.encode(np.array(plain["value"], str), "utf-8", "replace")[()]
     if plain["dtype"] == "str":
         return plain["value"]
+    if "base64" in plain:
+        dtype = np.dtype(plain["dtype"]).newbyteorder("<")
+        return np.frombuffer(from_base64(plain["base64"]), dtype).reshape(plain["shape"])
     return np.array(plain["value"], plain["dtype"])[()]
 
 

@@ -1,11 +1,10 @@
 """HDF5 files, NeXus among them."""
 
 import importlib
-import math
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ from fctn_cli.formats.reading import Dataset, Request, Stored
 from fctn_cli.formats.writing import Result, Target, with_nodata
 
 CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
-MAX_SCALE_LENGTH = 1 << 16  # a longer dimension scale is not carried in the header
+_VERSIONS = ("v108", "latest")  # the oldest layout in which an attribute may pass 64 kB
 _LOSSY_FILTERS = {h5py.h5z.FILTER_SCALEOFFSET, 32013, 32017, 32024, 32028}  # and ZFP, SZ, SZ3, SPERR
 _SCALE_BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 
@@ -61,9 +60,10 @@ def read(request: Request) -> Stored:
         "attributes": attrs.all_to_plain(attributes),
         "file_attributes": attrs.all_to_plain(_attributes(file)),
         "group_attributes": {
-            group: plain for group in _parents(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
+            group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
         },
         "scales": _scales(dataset),
+        "vectors": _vectors(dataset, file[name.rpartition("/")[0] or "/"]),
         "big_endian": dataset.dtype.str.startswith(">") or None,
         "gzip": dataset.compression_opts if dataset.compression == "gzip" else None,
     }
@@ -76,7 +76,7 @@ def _linked_name(file: h5py.File, request: Request) -> str | None:
     if request.dataset is None:
         return None
     name = request.dataset.strip("/")
-    for step in (*_parents(name), name):
+    for step in (*parents_of(name), name):
         link = file.get(step, getlink=True) if step else None
         if isinstance(link, h5py.ExternalLink):
             raise InputError(f"{step} in {request.path.name} is a link to {link.filename}. Open that file instead.")
@@ -86,7 +86,7 @@ def _linked_name(file: h5py.File, request: Request) -> str | None:
     return name if isinstance(dataset, h5py.Dataset) and dataset.file == file else None
 
 
-def _parents(name: str) -> list[str]:
+def parents_of(name: str) -> list[str]:
     return [name[:index] for index, letter in enumerate(name) if letter == "/"]
 
 
@@ -141,8 +141,21 @@ def _scales(dataset: h5py.Dataset) -> list[dict[str, Any]]:
         }
         for axis in range(dataset.ndim)
         for scale in _attached(dataset, axis)
-        if scale.size <= MAX_SCALE_LENGTH and (values := attrs.to_plain(scale[()])) is not None
+        if scale.size <= attrs.MAX_CARRIED and (values := attrs.to_plain(scale[()])) is not None
     ]
+
+
+def _vectors(dataset: h5py.Dataset, group: h5py.Group) -> dict[str, Any]:
+    """Return the lists beside a dataset that run along one of its axes, as wavelengths and times usually do."""
+    vectors = {}
+    for name in group:
+        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+        along = isinstance(item, h5py.Dataset) and item.ndim == 1 and item.size in dataset.shape
+        if item is not None and along and item.dtype.kind in "iuf" and not (item.is_scale or item.external):
+            with suppress(OSError):  # a filter that only this list needs
+                values, attributes = attrs.to_plain(item[()]), attrs.all_to_plain(_attributes(item))
+                vectors[item.name] = {"values": values, "attributes": attributes}
+    return vectors
 
 
 def _attached(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
@@ -178,7 +191,7 @@ def adapt(header: Header, target: Target) -> Header:
 
 def write(result: Result) -> None:
     header = result.header
-    with editing(result) as file:
+    with atomic_path(result.path) as temporary, editing(temporary, result.original, libver=_VERSIONS) as file:
         if result.original is None:
             dataset = _create(file, result)
         else:
@@ -193,14 +206,13 @@ def write(result: Result) -> None:
 
 
 @contextmanager
-def editing(result: Result, **options: Any) -> Iterator[h5py.File]:
+def editing(path: Path, original: Path | None, **options: Any) -> Iterator[h5py.File]:
     """Open a copy of the input, which keeps every link, reference and odd type, or else a new file."""
-    with atomic_path(result.path) as temporary:
-        if result.original is not None:
-            shutil.copyfile(result.original, temporary)
-            options = {}
-        with h5py.File(temporary, "r+" if result.original else "w", locking=False, **options) as file:
-            yield file
+    if original is not None:
+        shutil.copyfile(original, path)
+        options = {}
+    with h5py.File(path, "r+" if original else "w", locking=False, **options) as file:
+        yield file
 
 
 def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:
@@ -238,13 +250,16 @@ def _file_dtype(header: Header) -> np.dtype[Any]:
 def _create(file: h5py.File, result: Result) -> h5py.Dataset:
     header, metadata = result.header, result.header.metadata
     options = {}
-    if "gzip" in metadata and math.prod(header.shape) > 1:
+    if "gzip" in metadata:
         options = {"compression": "gzip", "compression_opts": metadata["gzip"], "shuffle": True}
     dataset = file.create_dataset(header.dataset or "data", header.shape, _file_dtype(header), **options)
     file.attrs.update(attrs.all_from_plain(metadata.get("file_attributes", {})))
     for group, attributes in metadata.get("group_attributes", {}).items():
         file.require_group(group).attrs.update(attrs.all_from_plain(attributes))
     dataset.attrs.update(attrs.shared_attributes(header) | attrs.cf_attributes(header))
+    for name, vector in metadata.get("vectors", {}).items():
+        file[name] = attrs.from_plain(vector["values"])
+        file[name].attrs.update(attrs.all_from_plain(vector["attributes"]))
     for scale in metadata.get("scales", []):
         if scale["dataset"] not in file:
             file[scale["dataset"]] = attrs.from_plain(scale["values"])

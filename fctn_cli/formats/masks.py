@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +28,19 @@ def split_mask_name(mask: str | Path) -> tuple[str, str | None]:
 
 @dataclass
 class Mask:
-    """Non-zero entries mark what is observed, or what is missing."""
+    """Non-zero entries mark what is observed, or what is missing. Where the mask has no data, it marks nothing."""
 
     stored: Stored
     marks_missing: bool
-    lossy: bool  # compression leaves small values where there were zeros
+    lossy: bool
+
+    @cached_property
+    def threshold(self) -> float:
+        """The largest value that stands for zero, which lossy compression and packing do not keep exactly."""
+        header = self.stored.header
+        if self.lossy:
+            return float(self.stored.data[whole(header.shape)].max()) / 2
+        return abs(header.scale) / 2 if header.packed else 0.0
 
     def align(self, shape: tuple[int, ...], axes: Sequence[str]) -> Alignment | None:
         """Match the mask's axes with those of an input, or return None if the shapes rule that out."""
@@ -67,15 +76,10 @@ class Mask:
         for axis, mask_axis in alignment.items():
             own[mask_axis] = region[axis]
         with plain_errors(self.stored.files[0]):
-            values = np.asarray(self.stored.data[tuple(own)])
-            marked = values > 127 if self.lossy else values != 0
+            marked = np.abs(header.decode(np.asarray(self.stored.data[tuple(own)]))) > self.threshold
             if self.stored.alpha is not None:
                 marked &= self.stored.alpha[tuple(own)] != 0
-        unknown = np.isnan(header.decode(values)) & (values != 0)  # where the mask itself has no data
         kept = [alignment[axis] for axis in sorted(alignment)]
-
-        def laid_over(flags: Array) -> Array:
-            flags = np.moveaxis(flags, kept, range(len(kept))).any(tuple(range(len(kept), flags.ndim)))
-            return flags.reshape([n if axis in alignment else 1 for axis, n in enumerate(extent(region))])
-
-        return (laid_over(marked) == self.marks_missing) | laid_over(unknown)
+        in_any_colour = np.moveaxis(marked, kept, range(len(kept))).any(tuple(range(len(kept), marked.ndim)))
+        shape = [n if axis in alignment else 1 for axis, n in enumerate(extent(region))]
+        return np.reshape(in_any_colour == self.marks_missing, shape)

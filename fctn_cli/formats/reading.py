@@ -1,5 +1,6 @@
 """What a format's reader is given, what it hands back, and the checks that all readers share."""
 
+import logging
 import math
 import os
 import warnings
@@ -36,6 +37,7 @@ class Stored:
     alpha: Sliceable | None = None  # like `data` but of length 1 across channels; 0 is transparent
     layout: tuple[int, ...] | None = None  # axes from slowest on disk to fastest, unless in C order
     chunks: tuple[int, ...] | None = None
+    likely_plane: tuple[int, int] | None = None  # the rows and columns, unless the guess finds others
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Request:
     resources: ExitStack
     dataset: str | None = None
     max_bytes: int | None = None
-    mask_dataset: str | None = None  # the mask, when it is in this file and so is no candidate
+    mask: Stored | None = None  # no candidate for the data, though it may be in the same file or folder
     how_to_choose: str = "--dataset"
     notes: list[str] = field(default_factory=list)
 
@@ -63,7 +65,8 @@ class Request:
                 f"{self.path.name} has no dataset '{self.dataset}'. "
                 f"It holds {_listed(sorted(pictures, key=_rank, reverse=True) or datasets)}."
             )
-        pictures = [item for item in pictures if item.name != self.mask_dataset]
+        if self.mask is not None and self.mask.files[0].samefile(self.path):
+            pictures = [item for item in pictures if item.name != self.mask.header.dataset]
         cubes = [item for item in pictures if _rank(item) >= 3] or pictures
         if len(cubes) > 1:
             raise InputError(
@@ -142,6 +145,12 @@ def no_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+def silence(logger_name: str) -> None:
+    """Keep a library's remarks on odd files off the terminal. What matters in them becomes an error or a note."""
+    logger = logging.getLogger(logger_name)
+    logger.handlers, logger.propagate = [logging.NullHandler()], False
 
 
 def machine_memory() -> int:

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -75,6 +75,10 @@ class Result:
         self.fill(array)
         return array
 
+    def scratch_file(self) -> BinaryIO:
+        """Open a nameless file beside the output: on many clusters the temporary folder is memory."""
+        return tempfile.TemporaryFile(dir=self.path.parent)
+
     def frames(self, leading: int = 1) -> Iterator[tuple[Array, Array | None]]:
         """Yield the stored values at each index of the first `leading` axes, and where they are missing, if at all."""
         shape = self.header.shape
@@ -85,7 +89,7 @@ class Result:
 
     def _spooled(self, leading: int) -> Iterator[tuple[tuple[int, ...], Sliceable, Sliceable | None]]:
         shape = self.header.shape
-        with tempfile.TemporaryFile(dir=self.path.parent) as spool:
+        with self.scratch_file() as spool:
 
             def scratch(dtype: Any, offset: int) -> Array | RawArray:
                 if self.header.nbytes <= SPOOL_BYTES:
