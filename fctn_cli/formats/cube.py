@@ -150,10 +150,8 @@ def _open_mask(mask: str | Path, marks_missing: bool, request: Request) -> Mask:
     name, dataset = split_mask_name(mask)
     path = _local(name)
     stored = _read(Request(path, request.resources, dataset, request.max_bytes, how_to_choose=f"--mask {name}:NAME"))
-    if path.resolve() == request.path.resolve():
-        request.mask_dataset = stored.header.dataset
-    entry = format_named(stored.header.format)
-    return Mask(stored, marks_missing, lossy=entry is not None and entry.lossy and stored.header.dtype == "uint8")
+    request.mask = stored
+    return Mask(stored, marks_missing, format_named(stored.header.format).lossy)
 
 
 def _in_stored_units(value: float, header: Header) -> float:
@@ -178,6 +176,7 @@ def _with_roles(stored: Stored, flag: str | None, mask: Mask | None) -> Header:
     if known.count(UNKNOWN) < 2:
         known = (UNKNOWN,) * len(known)
     planes, order = candidate_planes(header.shape, known), range(len(known))
+    planes.sort(key=lambda plane: plane != stored.likely_plane)
     alignments = []
     if mask is not None:
         # A 2-D mask shows which planes are possible. Until one is chosen, it hides values in them all.

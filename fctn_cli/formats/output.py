@@ -73,11 +73,10 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: Cube |
 
 
 def default_suffix(cube: Cube) -> str:
-    """Return the suffix for a result in the input's own format. It is empty for a folder of frames."""
+    """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
     entry = format_named(cube.header.format)
-    assert entry is not None
     suffix = suffix_of(cube.files[0])
-    return suffix if suffix and suffix in entry.suffixes else entry.suffixes[0]
+    return suffix if suffix in entry.suffixes else entry.suffixes[0]
 
 
 def _plan(path: Path, header: Header, has_missing: bool) -> tuple[Format, Header]:
