@@ -175,8 +175,7 @@ def _with_roles(stored: Stored, flag: str | None, mask: Mask | None) -> Header:
     known = tuple(UNKNOWN if role in ("row", "column") else role for role in header.axes)
     if known.count(UNKNOWN) < 2:
         known = (UNKNOWN,) * len(known)
-    planes, order = candidate_planes(header.shape, known), range(len(known))
-    planes.sort(key=lambda plane: plane != stored.likely_plane)
+    planes, order = candidate_planes(header.shape, known, stored.likely_plane), range(len(known))
     alignments = []
     if mask is not None:
         # A 2-D mask shows which planes are possible. Until one is chosen, it hides values in them all.

@@ -106,7 +106,7 @@ def _with_plane(frame: Stored) -> Header:
     header, unknown = frame.header, (UNKNOWN,) * len(frame.header.shape)
     if has_plane(header.axes):
         return replace(header, axes=tuple(role or "other" for role in header.axes))
-    plane = frame.likely_plane or candidate_planes(header.shape, unknown)[0]
+    plane = candidate_planes(header.shape, unknown, frame.likely_plane)[0]
     return replace(header, axes=name_axes(header.shape, plane, unknown))
 
 

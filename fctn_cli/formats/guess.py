@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid
+from fctn_cli.errors import InputError
 from fctn_cli.formats.axes import UNKNOWN
 
 Plane = tuple[int, int]
@@ -33,32 +34,36 @@ def guess_axes(
 
     `known` holds the roles that are settled already, and `planes` the pairs of axes to choose from.
     """
+    if len(array.shape) < 2:
+        raise InputError(f"The array has shape {array.shape}. It needs at least rows and columns.")
     known = known or (UNKNOWN,) * len(array.shape)
     plane = _choose_plane(array, planes or candidate_planes(array.shape, known))
     return name_axes(array.shape, plane, known)
 
 
-def candidate_planes(shape: tuple[int, ...], known: Sequence[str]) -> list[Plane]:
-    """Return the pairs of axes that could be rows and columns, the default first."""
+def candidate_planes(shape: tuple[int, ...], known: Sequence[str], default: Plane | None = None) -> list[Plane]:
+    """Return the default pair of axes for rows and columns, then the pairs whose shape could displace it."""
     free = [axis for axis, role in enumerate(known) if role == UNKNOWN]
-    return list(pairwise(axis for axis in free if shape[axis] > 1)) or [(free[0], free[1])]
+    pairs = list(pairwise(axis for axis in free if shape[axis] > 1)) or [(free[0], free[1])]
+    first = pairs.pop(pairs.index(default) if default in pairs else 0)
+    least = _shape_score(shape, first) - SHAPE_DEFICIT
+    return [first, *(p for p in pairs if min(shape[p[0]], shape[p[1]]) >= MIN_SIDE and _shape_score(shape, p) >= least)]
+
+
+def _shape_score(shape: tuple[int, ...], plane: Plane) -> float:
+    short, long = sorted(max(shape[axis], 1) for axis in plane)
+    return math.log(short) - math.log(long / short)
 
 
 def _choose_plane(array: Grid, planes: Sequence[Plane]) -> Plane:
     default = planes[0]
-
-    def shape_score(plane: Plane) -> float:
-        short, long = sorted(array.shape[axis] for axis in plane)
-        return math.log(short) - math.log(long / short)
 
     @cache
     def sample() -> Array:
         return _central_block(array)
 
     def lead(plane: Plane) -> float:
-        by_shape = shape_score(plane) - shape_score(default)
-        if min(array.shape[axis] for axis in plane) < MIN_SIDE or by_shape < -SHAPE_DEFICIT:
-            return -math.inf
+        by_shape = _shape_score(array.shape, plane) - _shape_score(array.shape, default)
         if by_shape > MARGIN + CONTENT_LIMIT:
             return by_shape
         return by_shape + _content_lead(sample(), plane, default)

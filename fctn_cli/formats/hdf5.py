@@ -14,7 +14,7 @@ import numpy as np
 from fctn_cli.errors import InputError
 from fctn_cli.formats import attributes as attrs
 from fctn_cli.formats.atomic import atomic_path
-from fctn_cli.formats.axes import UNKNOWN, has_plane, role_named, roles_of_labels
+from fctn_cli.formats.axes import UNKNOWN, role_named, roles_of_labels
 from fctn_cli.formats.header import Header
 from fctn_cli.formats.reading import Dataset, Request, Stored
 from fctn_cli.formats.writing import Result, Target, with_nodata
@@ -182,7 +182,7 @@ def _roles(dataset: h5py.Dataset) -> tuple[str, ...]:
             labels = [role_named(letter) for letter in labels[0]]
         if len(labels) == dataset.ndim and any(roles := roles_of_labels(labels)):
             found.append(roles)
-    return next(filter(has_plane, found), found[0] if found else (UNKNOWN,) * dataset.ndim)
+    return tuple(next(filter(None, (roles[axis] for roles in found)), UNKNOWN) for axis in range(dataset.ndim))
 
 
 def adapt(header: Header, target: Target) -> Header:
@@ -211,8 +211,18 @@ def editing(path: Path, original: Path | None, **options: Any) -> Iterator[h5py.
     if original is not None:
         shutil.copyfile(original, path)
         options = {}
-    with h5py.File(path, "r+" if original else "w", locking=False, **options) as file:
+    # Chunks are written whole, so no cache is needed. One that cannot be flushed to a full disk crashes HDF5.
+    file = h5py.File(path, "r+" if original else "w", locking=False, rdcc_nbytes=0, **options)
+    try:
         yield file
+    except BaseException:
+        with suppress(RuntimeError, OSError):
+            file.close()
+        raise
+    try:
+        file.close()
+    except RuntimeError as error:
+        raise OSError(f"The result could not be written: {error}") from error
 
 
 def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:
@@ -266,7 +276,7 @@ def _create(file: h5py.File, result: Result) -> h5py.Dataset:
             file[scale["dataset"]].attrs.update(attrs.all_from_plain(scale["attributes"]))
             file[scale["dataset"]].make_scale(scale["name"])
         dataset.dims[scale["axis"]].attach_scale(file[scale["dataset"]])
-    if header.axes_source == "file" and _roles(dataset) != header.axes:
+    if header.axes_source == "file" and result.converted:
         for dimension, role in zip(dataset.dims, header.axes, strict=True):
             dimension.label = role
     return dataset

@@ -84,6 +84,7 @@ def read(request: Request) -> Stored:
         "gzip": filters["complevel"] if filters.get("zlib") else None,
         "netcdf": {
             "model": file.data_model,
+            "signed": variable.dtype.kind == "i",
             "dimensions": list(variable.dimensions),
             "unlimited": [dimension.name for dimension in variable.get_dims() if dimension.isunlimited()],
             "variables": coordinates.carried(variable),
@@ -182,7 +183,7 @@ def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
 def _define_result(group: Any, name: str, dimensions: Any, result: Result, shared: Any, **options: Any) -> Any:
     header = result.header
     attributes, dtype = shared | attrs.cf_attributes(header), header.dtype
-    if dtype.kind == "u" and group.data_model not in ("NETCDF4", "NETCDF3_64BIT_DATA"):
+    if dtype.kind == "u" and header.metadata.get("netcdf", {}).get("signed"):  # `_Unsigned` says what is meant
         dtype = np.dtype(f"i{dtype.itemsize}")
     if header.fill is not None and "_FillValue" in attributes:
         attributes["_FillValue"] = np.array(header.fill, header.dtype).view(dtype)[()]

@@ -31,6 +31,7 @@ LOADED_BYTES = 1 << 26  # a smaller compressed stack is decoded once, not again 
 _LETTERS = {"row": "Y", "column": "X", "colour": "C", "band": "C", "depth": "Z", "time": "T", "other": "Q"}
 _ROLES = {"Y": "row", "X": "column", "C": "band", "S": "band", "E": "band", "Z": "depth", "T": "time"}
 _OME_DTYPES = ("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
+_PRIVATE_TAGS = 32768
 _GDAL_NODATA = 42113
 _CLASSIC_BYTES = (1 << 32) - (1 << 26)  # past this, with room for the tags, offsets need BigTIFF
 
@@ -63,7 +64,8 @@ def _strict(path: Path) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
     for record in errors:
-        if "TiffTag" not in record.getMessage():  # a private tag that cannot be read does no harm
+        tag = re.search(r"TiffTag (\d+)", record.getMessage())
+        if tag is None or int(tag[1]) < _PRIVATE_TAGS:  # a vendor's tag that cannot be read does no harm
             raise damaged(path, record.getMessage().rpartition("> ")[2])
 
 
@@ -236,8 +238,8 @@ def write(result: Result) -> None:
         axes, shape = f"{axes}S", [*shape, 2]
     file_options, options = tiff_metadata.options(header, axes)
     options |= {"shape": shape, "dtype": header.dtype, "photometric": "rgb" if details["rgb"] else "minisblack"}
-    if details.get("inverted"):
-        options["photometric"] = "miniswhite"
+    if "photometric" in details:
+        options["photometric"] = details["photometric"]
     if "colormap" in options and not file_options["imagej"]:
         options["photometric"] = "palette"
     if "S" in axes:

@@ -14,6 +14,7 @@ _ORIENTATION = 274
 _IMAGEJ_COUNTS, _IMAGEJ_BYTES = 50838, 50839  # lookup tables, slice labels, overlays
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames")  # which tifffile works out afresh
 _LOSSLESS = {1: None, 5: "lzw", 32773: "packbits", 34925: "lzma", 50000: "zstd"}  # any other becomes deflate
+_PHOTOMETRICS = {0: "miniswhite", 5: "separated", 8: "cielab"}  # those that the shape does not imply
 _OME_TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 
 
@@ -26,7 +27,7 @@ def read(file: Any, series: Any, index: int) -> dict[str, Any]:
         "compression": _LOSSLESS.get(page.compression, "zlib"),
         "text": {str(code): text for code in _TEXT_TAGS if isinstance(text := tags.valueof(code), str)},
         "orientation": int(tags.valueof(_ORIENTATION, 0)),
-        "inverted": page.photometric == 0,
+        "photometric": _PHOTOMETRICS.get(page.photometric),
         "icc_profile": to_base64(page.iccprofile or b""),
         "colormap": None if page.colormap is None else to_plain(page.colormap),
     }
@@ -105,7 +106,8 @@ def options(header: Header, axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
         page["metadata"] = {"axes": axes}
     elif imagej:
         own = {key: value.encode("ascii", "backslashreplace").decode() for key, value in details["imagej"].items()}
-        own["hyperstack"] = own["hyperstack"] == "true" or len(axes.replace("S", "")) > 3
+        own = {key: {"true": True, "false": False}.get(value, value) for key, value in own.items()}
+        own["hyperstack"] = own["hyperstack"] or len(axes.replace("S", "")) > 3
         page["metadata"] = own | {"axes": axes.replace("I", "Z")}
         if "imagej_extras" in details:
             counts, data = details["imagej_extras"][0], from_base64(details["imagej_extras"][1])
