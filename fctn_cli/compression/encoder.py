@@ -21,8 +21,10 @@ from fctn_cli.tensor.tucker import BLOCK, OVERSAMPLING, POWER
 
 MARGIN = 1e-4  # Of the squared error, left unspent for a machine whose BLAS rounds differently.
 RANK_ERROR_GROWTH = 0.01  # What quantization may add to the squared error at fixed ranks: 0.5% of the error.
-BYTES_PER_ENTRY = 48  # Peak working memory for each entry of a block,
-BYTES_PER_CORE_ENTRY = 64  # and for each entry of its core.
+BYTES_PER_ENTRY = 36  # Peak working memory for each entry of a block,
+BYTES_PER_CORE_ENTRY = 40  # for each entry of its core,
+BYTES_PER_FACTOR_ENTRY = 128  # and for each entry of its factors.
+SHRINKAGE = 0.8  # Of a block that does not fit, in one step of the search.
 FEWEST_BLOCK_ENTRIES = 1 << 12  # Smaller blocks would be mostly tables.
 
 
@@ -100,11 +102,15 @@ def _plan(shape: tuple[int, ...], rank: Sequence[int] | None, max_bytes: int | N
     while True:
         regions = block_regions(shape, entries, side)
         largest = [part.stop - part.start for part in regions[-1]]
-        core = largest if rank is None else map(min, rank, largest)
-        needed = BYTES_PER_ENTRY * math.prod(largest) + BYTES_PER_CORE_ENTRY * math.prod(core)
+        core = largest if rank is None else list(map(min, rank, largest))
+        needed = (
+            BYTES_PER_ENTRY * math.prod(largest)
+            + BYTES_PER_CORE_ENTRY * math.prod(core)
+            + BYTES_PER_FACTOR_ENTRY * int(np.dot(largest, core))
+        )
         if max_bytes is None or needed <= max_bytes or entries <= FEWEST_BLOCK_ENTRIES:
             return regions
-        entries = max(FEWEST_BLOCK_ENTRIES, math.prod(largest) * max_bytes // needed)
+        entries = max(FEWEST_BLOCK_ENTRIES, int(SHRINKAGE * math.prod(largest)))
 
 
 def _survey(values: Grid, regions: list[Region]) -> _Survey:

@@ -69,7 +69,7 @@ def fit_error(source: Source, squared_error: float, method: Method, rng: Generat
     segments, bases, step = choose_bases(tensor, squared_error * tensor.size / source.count)
     if source.has_gaps:
         _refill(tensor, source.missing, bases, step)
-    if not offset and any(segments[:2]):
+    if not offset and any(1 < count < length for count, length in zip(segments, tensor.shape[:2], strict=False)):
         # Every segment would pay for the mean again.
         offset = mean * source.unit
         tensor -= mean

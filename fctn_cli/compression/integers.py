@@ -24,7 +24,7 @@ REACH = 3
 PREAMBLE = struct.Struct("<HBBBIQ")  # lanes, context shift, contexts, classes, bytes of the model, bytes of words
 
 WEIGHT_SCALE = 128  # A larger scale tells faint neighbourhoods apart, and needs more tables.
-FITTING_SAMPLE = 1 << 16  # Entries from which the weights are fitted.
+FITTING_SAMPLE = 1 << 15  # Entries from which the weights are fitted.
 FITTING_ROUNDS = 4
 FAINTEST_PREDICTION = 0.1  # Stops entries with empty neighbourhoods from ruling the fit.
 CONTEXT_SHIFTS = ((50_000, 0), (5_000, 1), (500, 2), (0, 7))  # (entries, shift): small arrays cannot pay for tables.
@@ -131,14 +131,15 @@ def _fit_weights(magnitudes: Array) -> Array:
     shape, flat, neighbours = magnitudes.shape, magnitudes.ravel(), _neighbours(magnitudes.shape)
     if not neighbours:
         return np.empty(0, np.uint8)
-    sample = np.sort(np.random.default_rng(0).integers(flat.size, size=min(FITTING_SAMPLE, 2 * flat.size)))
+    sample = np.sort(np.random.default_rng(0).integers(flat.size, size=min(FITTING_SAMPLE, flat.size)))
     indices = np.unravel_index(sample, shape)
     predictors = np.stack(
         [
             flat.take(sample - distance * math.prod(shape[axis + 1 :]), mode="clip") * (indices[axis] >= distance)
             for axis, distance in neighbours
-        ]
-    ).astype(np.float64)
+        ],
+        dtype=np.float64,
+    )
     weights = np.full(len(neighbours), 1 / len(neighbours))
     for _ in range(FITTING_ROUNDS):
         prediction = weights @ predictors + FAINTEST_PREDICTION

@@ -14,13 +14,13 @@ from fctn_cli.compression.reflectors import quantize_factor, restore_factor
 from fctn_cli.compression.selection import transform
 from fctn_cli.compression.source import Source
 
-FACTOR_COARSENESS = 1.0  # A factor's step ÷ the core's. Coarser factors are smaller, and smear the core.
+FACTOR_COARSENESS = 1.5  # A factor's step ÷ the core's. Coarser factors are smaller, and smear the core.
 FACTOR_SHARE = 0.5  # Of the spare error, what rounded factors are meant to add.
 FACTOR_SHARE_LIMIT = 0.8  # Beyond this they are rounded again, more finely.
 FACTOR_REFINEMENT = 2
 CLOSE_ENOUGH = 0.99  # Of the spare error. The last 1% would save about 0.5% of the bytes, for one more expansion.
 AIM = (1 + CLOSE_ENOUGH) / 2
-TRIALS = 6  # Expansions spent on coming close, once one step is known to fit.
+TRIALS = 6  # Expansions spent on coming close, once one step is known to fit and another to fail.
 MOST_TRIALS = 40
 LARGEST_CORRECTION = 16  # Of the predicted error, in one trial. Rounding to integers makes the true one jump.
 
@@ -61,7 +61,8 @@ def quantize_fit(source: Source, fit: Fit, least: float, budget: float, *, keep_
         else:
             fails = predicted
         used = (result.error - floor) / spare if spare > 0 else 1.0
-        if spare <= 0 or (best and (trial >= TRIALS or (best is result and used >= CLOSE_ENOUGH))):
+        is_good = result is best and (used >= CLOSE_ENOUGH or not result.core.any())
+        if is_good or spare <= 0 or (best and fails < math.inf and trial >= TRIALS):
             break
         # While nothing fits, each correction is bolder than the last.
         predicted *= (AIM / min(max(used, 1 / LARGEST_CORRECTION), LARGEST_CORRECTION)) ** (1 if best else trial)

@@ -11,18 +11,18 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.compression.cosines import lapped_basis
 from fctn_cli.compression.encoded import LEARNED
-from fctn_cli.compression.quantizer import StepModel
+from fctn_cli.compression.quantizer import ROUNDING, StepModel
 from fctn_cli.tensor.subspaces import principal_axes, project
 
 SEGMENT_LENGTHS = (1, 4, 8, 16, 32)  # Tried beside one segment for the whole axis. Short ones suit sharp detail.
 FIRST_SEGMENT_LENGTH = 8  # For rows and columns, where the search starts.
 TRIAL_ENTRIES = 1 << 18  # Entries on which an axis's candidates are compared.
-FACTOR_BIT_WEIGHT = 0.7  # The core's estimate runs low, so a factor's is scaled to match.
+NONZERO_BITS = 1.8  # What a nonzero costs beyond its size: its sign, and the coder's doubt about where it is.
 
 
 def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[Array], float]:
-    """Return each axis's segments (or LEARNED) and complete basis, and the step that gives about that error."""
-    spectra = [principal_axes(tensor, axis) for axis in range(tensor.ndim)]
+    """Return each axis's segments (or LEARNED) and untruncated basis, and the step that gives about that error."""
+    spectra = [_spectrum(tensor, axis) for axis in range(tensor.ndim)]
     bases = [{LEARNED: vectors} for _, vectors in spectra]
     for options, length in zip(bases, tensor.shape, strict=True):
         counts = {_segment_count(length, size) for size in (*SEGMENT_LENGTHS, length)}
@@ -36,7 +36,7 @@ def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[A
     step = StepModel(starts[0][1]).step_for(squared_error)
 
     def storage(axis: int, count: int) -> float:
-        return _factor_bits(spectra[axis][0], step) if count == LEARNED else 0.0
+        return _factor_bits(spectra[axis][0], tensor.shape[axis], step) if count == LEARNED else 0.0
 
     segments, core = min(
         starts, key=lambda start: _bits(start[1], step).sum() + sum(map(storage, range(tensor.ndim), start[0]))
@@ -65,6 +65,16 @@ def transform(tensor: Array, bases: Sequence[Array | None]) -> Array:
     return tensor
 
 
+def _spectrum(tensor: Array, axis: int) -> tuple[Array, Array]:
+    """Return the unfolding's squared singular values and left singular vectors, from its short side."""
+    length = tensor.shape[axis]
+    if length**2 <= tensor.size:
+        return principal_axes(tensor, axis)
+    unfolding = np.moveaxis(tensor, axis, 0).reshape(length, -1)
+    vectors, singular_values, _ = np.linalg.svd(unfolding.astype(np.float64), full_matrices=False)
+    return singular_values**2, vectors
+
+
 def _segment_count(length: int, segment_length: int) -> int:
     return max(1, round(length / segment_length))
 
@@ -72,13 +82,14 @@ def _segment_count(length: int, segment_length: int) -> int:
 def _bits(coefficients: Array, step: float) -> Array:
     """Estimate each coefficient's cost: its bits if it is large, and its error, in bits' worth, if it is dropped."""
     ratios = np.square(coefficients * (12**0.5 / step))
+    nonzero = ratios > 12 * (1 - ROUNDING) ** 2
     ratios += 1
-    return np.log2(ratios, out=ratios) / 2
+    return np.log2(ratios, out=ratios) / 2 + nonzero * np.float32(NONZERO_BITS)
 
 
-def _factor_bits(energies: Array, step: float) -> float:
-    entries = np.arange(len(energies), 0, -1)
-    return FACTOR_BIT_WEIGHT * float(entries @ _bits(np.sqrt(energies / entries), step))
+def _factor_bits(energies: Array, length: int, step: float) -> float:
+    entries = length - np.arange(len(energies))
+    return float(entries @ _bits(np.sqrt(energies / entries), step))
 
 
 def _sample_fibres(core: Array, axis: int, step: float) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from fctn_cli.arrays import Array
 from fctn_cli.compression.cosines import lapped_basis
 from fctn_cli.compression.encoded import Levels
-from fctn_cli.tensor.products import mode_product
+from fctn_cli.tensor.fibres import fibre_product
 
 
 def cosine_factor(length: int, segments: int) -> Array | None:
@@ -18,10 +18,10 @@ def cosine_factor(length: int, segments: int) -> Array | None:
 
 def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, levels: Levels, dtype: DTypeLike) -> Array:
     """Return the given rows of a block. `core` is in steps, and factors may have columns to spare."""
-    values = core[rows] if factors[0] is None else mode_product(core, factors[0][rows, : len(core)], 0)
+    values = core[rows] if factors[0] is None else fibre_product(core, factors[0][rows, : len(core)], 0)
     for axis, factor in enumerate(factors):
         if axis and factor is not None:
-            values = mode_product(values, factor[:, : core.shape[axis]], axis)
+            values = fibre_product(values, factor[:, : core.shape[axis]], axis)
     values = values * levels.step
     values += levels.offset
     return np.clip(values, levels.low, levels.high, out=values).astype(dtype, copy=False)

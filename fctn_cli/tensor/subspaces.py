@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.fibres import energy, gram, gram_times
-from fctn_cli.tensor.products import mode_product
+from fctn_cli.tensor.fibres import energy, fibre_product, gram, gram_times
 
 
 def principal_axes(tensor: Array, axis: int, precision: DTypeLike | None = None) -> tuple[Array, Array]:
@@ -22,7 +21,7 @@ def principal_axes(tensor: Array, axis: int, precision: DTypeLike | None = None)
 
 def project(tensor: Array, basis: Array, axis: int) -> Array:
     """Return the tensor whose unfolding is basisᵀ·A."""
-    return mode_product(tensor, np.ascontiguousarray(basis.T, tensor.dtype), axis)
+    return fibre_product(tensor, np.ascontiguousarray(basis.T, tensor.dtype), axis)
 
 
 def rank_within(energies: Array, allowance: float) -> int:
