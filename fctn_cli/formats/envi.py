@@ -95,6 +95,7 @@ def _metadata(fields: dict[str, str], bands: int) -> dict[str, Any]:
         "wavelengths": wavelengths if len(wavelengths) == bands and np.isfinite(wavelengths).all() else None,
         "wavelength_units": fields.get("wavelength units"),
         "band_names": names if len(names) == bands else None,
+        "nan_is_nodata": fields.get("data ignore value", "").lower() == "nan" or None,
         "envi": {name: value for name, value in fields.items() if name not in _DERIVED},
     }
 
@@ -137,7 +138,7 @@ def _fields(header: Header) -> dict[str, Any]:
         "data type": next(code for code, dtype in _DTYPES.items() if header.dtype == dtype),
         "interleave": "bsq",
         "byte order": 0,
-        "data ignore value": header.fill,
+        "data ignore value": "NaN" if header.fill is None and metadata.get("nan_is_nodata") else header.fill,
         "data units": header.units,
         **(metadata.get("envi") or _translated(metadata)),
     }

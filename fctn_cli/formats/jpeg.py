@@ -11,7 +11,7 @@ from fctn_cli.formats.header import Header
 from fctn_cli.formats.reading import Request, Stored
 from fctn_cli.formats.writing import Result, Target
 
-QUALITY = 98  # about 48 dB on photos: the encoding costs far less than any restoration does
+QUALITY = 98  # a larger file, so that encoding loses less than a restoration does
 _CARRIED = ("exif", "icc_profile", "xmp", "comment")
 
 

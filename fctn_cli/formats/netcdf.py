@@ -117,7 +117,13 @@ def _classic_length(file: Any) -> int:
 
     length = 24 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
     for name, variable in file.variables.items():
-        length += 20 + padded(len(name)) + 4 * variable.ndim + attribute_bytes(variable)
+        length += (
+            20
+            + (0 if file.data_model == "NETCDF3_CLASSIC" else 4)
+            + padded(len(name))
+            + 4 * variable.ndim
+            + attribute_bytes(variable)
+        )
         length += math.prod(variable.shape) * variable.dtype.itemsize
     return length
 

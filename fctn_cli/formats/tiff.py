@@ -32,6 +32,7 @@ _LETTERS = {"row": "Y", "column": "X", "colour": "C", "band": "C", "depth": "Z",
 _ROLES = {"Y": "row", "X": "column", "C": "band", "S": "band", "E": "band", "Z": "depth", "T": "time"}
 _OME_DTYPES = ("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 _PRIVATE_TAGS = 32768
+_SOFTWARE = "fctn"
 _GDAL_NODATA = 42113
 _CLASSIC_BYTES = (1 << 32) - (1 << 26)  # past this, with room for the tags, offsets need BigTIFF
 
@@ -112,7 +113,8 @@ def read(request: Request) -> Stored:
         axis, pixels = axes.index("S"), data[whole(shape)]
         plane = pixels.take(-1, axis)
         # tifffile labels any four channels as RGBA, so in its files alpha must also look like alpha.
-        if not file.is_shaped or np.mean(plane == pictures.opaque(plane.dtype)) > 0.25:
+        doubtful = rgb and file.is_shaped and page.software != _SOFTWARE
+        if not doubtful or np.mean(plane == pictures.opaque(plane.dtype)) > 0.25:
             data = pixels.take(range(3) if rgb else 0, axis)
             shape, axes, resident = data.shape, axes if rgb else axes.replace("S", ""), pixels.nbytes
             alpha = pictures.Alpha(plane, axis if rgb else None)
@@ -238,6 +240,7 @@ def write(result: Result) -> None:
         axes, shape = f"{axes}S", [*shape, 2]
     file_options, options = tiff_metadata.options(header, axes)
     options |= {"shape": shape, "dtype": header.dtype, "photometric": "rgb" if details["rgb"] else "minisblack"}
+    options["software"] = _SOFTWARE
     if "photometric" in details:
         options["photometric"] = details["photometric"]
     if "colormap" in options and not file_options["imagej"]:

@@ -98,7 +98,8 @@ def options(header: Header, axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
         page |= {"resolution": tuple(map(tuple, details["resolution"])), "resolutionunit": details["resolution_unit"]}
     if "icc_profile" in details:
         page["iccprofile"] = from_base64(details["icc_profile"])
-    if "colormap" in details and dtype.kind == "u":
+    hyperstack = imagej and details["imagej"]["hyperstack"] == "true"  # tifffile takes a palette to mean it is none
+    if "colormap" in details and dtype.kind == "u" and not hyperstack:
         page["colormap"] = from_plain(details["colormap"])
     if "ome" in details:
         page |= {"description": _retyped(details["ome"], dtype), "metadata": None}
@@ -107,7 +108,7 @@ def options(header: Header, axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
     elif imagej:
         own = {key: value.encode("ascii", "backslashreplace").decode() for key, value in details["imagej"].items()}
         own = {key: {"true": True, "false": False}.get(value, value) for key, value in own.items()}
-        own["hyperstack"] = own["hyperstack"] or len(axes.replace("S", "")) > 3
+        own["hyperstack"] = hyperstack or len(axes.replace("S", "")) > 3
         page["metadata"] = own | {"axes": axes.replace("I", "Z")}
         if "imagej_extras" in details:
             counts, data = details["imagej_extras"][0], from_base64(details["imagej_extras"][1])

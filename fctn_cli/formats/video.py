@@ -19,11 +19,13 @@ from fctn_cli.formats.reading import Request, Stored, check_length, damaged
 from fctn_cli.formats.writing import Result, Target
 
 DEFAULT_FRAME_RATE = 25
-H264_CRF = "10"  # about 48 dB: the encoding costs far less than any restoration does
+H264_CRF = "10"  # a larger file, so that encoding loses less than a restoration does
 _MUXERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi", ".y4m": "yuv4mpegpipe"}
 _BT709, _BT601, _LIMITED, _FULL = 1, 6, 1, 2  # FFmpeg's codes for colour matrices and ranges
 # Without these flags the conversion between YUV and RGB darkens a picture by a level on every pass.
-_EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+_EXACT = Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+# Chroma is repeated on reading and averaged on writing, so that a round trip does not blur it.
+_READING, _WRITING = _EXACT | Interpolation.POINT, _EXACT | Interpolation.AREA
 
 
 @contextmanager
@@ -55,7 +57,7 @@ def read(request: Request) -> Stored:
                 raise InputError(f"The frames of {path.name} are of unequal size. Cut it where the size changes.")
             if frame.is_corrupt:
                 raise damaged(path, f"frame {count + 1} does not decode")
-            picture = frame.reformat(format=wanted, interpolation=_EXACT, dst_color_range=_FULL).to_ndarray()
+            picture = frame.reformat(format=wanted, interpolation=_READING, dst_color_range=_FULL).to_ndarray()
             picture = np.rot90(picture, round(first.rotation / 90))
             if pixels is None:
                 request.check_fits((len(ends), *picture.shape), picture.dtype)
@@ -158,7 +160,7 @@ def write(result: Result) -> None:
         if source:
             context.color_primaries, context.color_trc = source["primaries"], source["transfer"]
         for index, pixels in enumerate(pictures.frames_of(result)):
-            frame = av.VideoFrame.from_ndarray(pixels, given).reformat(interpolation=_EXACT, **conversion)
+            frame = av.VideoFrame.from_ndarray(pixels, given).reformat(interpolation=_WRITING, **conversion)
             frame.pts, frame.time_base = index, 1 / rate
             container.mux(stream.encode(frame))
         container.mux(stream.encode())

@@ -15,6 +15,7 @@ from fctn_cli.formats.raw import RawArray
 from fctn_cli.formats.reading import Stored, shape_text
 from fctn_cli.formats.regions import Sliceable, blocks, extent, inverse, permuted, whole
 
+RUN_ENTRIES = 1 << 12  # a run this long fills whole pages of a file
 SPOOL_BYTES = 1 << 26  # a larger result is turned from rows into frames on disk, not in memory
 
 
@@ -66,6 +67,10 @@ class Result:
 
     def fill(self, array: Any, chunks: Sequence[int] | None = None) -> None:
         """Assign the stored values to `array`, block by block."""
+        if isinstance(array, RawArray):  # where rows vary fastest, a block of a few rows would touch every page
+            chunks = [
+                min(n, RUN_ENTRIES) if axis == array.layout[-1] else 1 for axis, n in enumerate(self.header.shape)
+            ]
         for region in self.regions(chunks):
             array[region] = self.header.encode(self.physical(region))
 

@@ -187,8 +187,9 @@ def test_a_full_disk_leaves_earlier_outputs_whole(tmp_path, ramp):
         values = np.random.default_rng(0).integers(0, 255, (200, 200, 3)).astype(float)
         for path in sys.argv[1:]:
             metadata = {"geotransform": [0, 1, 0, 9, 0, -2]} if ".geo." in path else {}
+            header = Header("array", values.shape, ("row", "column", "colour"), "u1", metadata=metadata)
             try:
-                write_cube(path, values, Header("array", values.shape, ("row", "column", "colour"), "u1", metadata=metadata))
+                write_cube(path, values, header)
             except OSError:
                 print("failed")
     """

@@ -45,7 +45,8 @@ def test_version_7_3_has_matlab_s_axis_order(tmp_path, ramp, rewrite):
     with open_cube(path) as opened:
         assert opened.streams
         assert_array_equal(opened.values[2:5, 1:], cube[2:5, 1:])
-    assert scipy.io.matlab.matfile_version(result := rewrite(path)) == (2, 0)
+    result = rewrite(path)
+    assert scipy.io.matlab.matfile_version(result) == (2, 0)
     with h5py.File(result) as file:
         assert_array_equal(file["cube"], cube.T)
         assert file["cube"].attrs["MATLAB_class"] == b"single" and ("words" in file) == rewrite.has_source

@@ -29,6 +29,14 @@ def test_transparent_pixels_are_missing_and_become_opaque(tmp_path, ramp, rewrit
         assert (new.info["Author"], round(new.info["dpi"][0])) == ("Ada", 254)
 
 
+@pytest.mark.parametrize("channels", [2, 4])
+def test_a_mostly_transparent_picture_converts_to_tiff(tmp_path, ramp, rewrite, read, channels):
+    pixels = ramp((9, 8, channels))
+    pixels[1:, :, -1] = 0
+    Image.fromarray(pixels).save(path := tmp_path / "a.png")
+    assert_array_equal(read(rewrite(path, ".tif")), read(path))
+
+
 def test_a_palette_is_read_as_colours(tmp_path, ramp, read):
     image = Image.fromarray(ramp((9, 8, 3))).quantize(8)
     image.save(tmp_path / "a.png", transparency=2)

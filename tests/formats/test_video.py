@@ -10,10 +10,12 @@ from fctn_cli.formats import open_cube
 NTSC = Fraction(30000, 1001)
 
 
-def film(path, frames, codec, pixel_format, matrix=None):
+def film(path, frames, codec, pixel_format, matrix=None, rotation=0):
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, NTSC)
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], pixel_format
+        if rotation:
+            stream.set_display_rotation(rotation)
         if matrix:
             stream.codec_context.colorspace = 1
         given = {(3, 1): "gray", (4, 1): "rgb24", (4, 2): "rgb48le"}[frames.ndim, frames.itemsize]
@@ -41,6 +43,12 @@ def test_size_rate_and_picture_are_kept(tmp_path, ramp, rewrite, read, name, cod
         assert (stream.height, stream.width, stream.average_rate) == (height, 32, NTSC)
     error = read(result) - read(path)
     assert error.shape == (height, 32, 3, 5) and np.abs(error).mean() < 1.5 and abs(error.mean()) < 0.3
+
+
+def test_a_phone_video_is_turned_upright(tmp_path, ramp, read):
+    frames = ramp((3, 16, 32, 3))
+    path = film(tmp_path / "a.mov", frames, "png", "rgb24", rotation=90)
+    assert_array_equal(read(path), np.rot90(np.moveaxis(frames, 0, -1)))
 
 
 def test_the_colour_matrix_is_honoured(tmp_path, rewrite, read):
