@@ -19,7 +19,7 @@ from fctn_cli.formats.reading import Request, Stored, check_length, damaged
 from fctn_cli.formats.writing import Result, Target
 
 DEFAULT_FRAME_RATE = 25
-H264_CRF = "10"  # a larger file, so that encoding loses less than a restoration does
+H264_CRF = "2"  # a larger file, so that encoding loses less than a restoration does
 _MUXERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi", ".y4m": "yuv4mpegpipe"}
 _BT709, _BT601, _LIMITED, _FULL = 1, 6, 1, 2  # FFmpeg's codes for colour matrices and ranges
 # Without these flags the conversion between YUV and RGB darkens a picture by a level on every pass.
