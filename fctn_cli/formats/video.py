@@ -57,8 +57,8 @@ def read(request: Request) -> Stored:
                 raise InputError(f"The frames of {path.name} are of unequal size. Cut it where the size changes.")
             if frame.is_corrupt:
                 raise damaged(path, f"frame {count + 1} does not decode")
-            picture = frame.reformat(format=wanted, interpolation=_READING, dst_color_range=_FULL).to_ndarray()
-            picture = np.rot90(picture, round(first.rotation / 90))
+            converted = _unsited(frame).reformat(format=wanted, interpolation=_READING, dst_color_range=_FULL)
+            picture = np.rot90(converted.to_ndarray(), round(first.rotation / 90))
             if pixels is None:
                 request.check_fits((len(ends), *picture.shape), picture.dtype)
                 pixels = np.empty((len(ends), *picture.shape), picture.dtype)
@@ -70,6 +70,19 @@ def read(request: Request) -> Stored:
         if container.streams.audio:
             request.notes.append(f"The sound in {path.name} is not carried into the result.")
         return pictures.stored_picture(request, "video", pixels[:count], _metadata(container, stream, first), True)
+
+
+def _unsited(frame: Any) -> Any:
+    """Return a copy without the chroma siting, by which FFmpeg would shift colours that writing cannot shift back."""
+    if not frame.format.name.startswith("yuv"):
+        return frame
+    copy: Any = av.VideoFrame(frame.width, frame.height, frame.format.name)
+    copy.colorspace, copy.color_range = frame.colorspace, frame.color_range
+    for old, new in zip(frame.planes, copy.planes, strict=True):
+        source, target = (np.frombuffer(plane, np.uint8).reshape(plane.height, -1) for plane in (old, new))
+        width = min(source.shape[1], target.shape[1])  # the rows' padding differs
+        target[:, :width] = source[:, :width]
+    return copy
 
 
 def _array_format(source: Any) -> str:

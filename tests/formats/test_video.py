@@ -45,6 +45,12 @@ def test_size_rate_and_picture_are_kept(tmp_path, ramp, rewrite, read, name, cod
     assert error.shape == (height, 32, 3, 5) and np.abs(error).mean() < 1.5 and abs(error.mean()) < 0.3
 
 
+def test_sharp_colours_survive_a_round_trip(tmp_path, rewrite, read):
+    patches = np.random.default_rng(0).integers(60, 200, (3, 8, 8, 3), "u1").repeat(4, 1).repeat(4, 2)
+    path = film(tmp_path / "a.mp4", patches, "libx264", "yuv420p")
+    assert np.abs(read(rewrite(path)) - read(path)).mean() < 1
+
+
 def test_a_phone_video_is_turned_upright(tmp_path, ramp, read):
     frames = ramp((3, 16, 32, 3))
     path = film(tmp_path / "a.mov", frames, "png", "rgb24", rotation=90)
