@@ -7,16 +7,34 @@ run in the tensor's precision.
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.fibres import energy, fibre_product, gram, gram_times
+from fctn_cli.tensor.fibres import energy, fibre_batches, fibre_product, gram, gram_times
 
 
 def principal_axes(tensor: Array, axis: int, precision: DTypeLike | None = None) -> tuple[Array, Array]:
     """Return all of A's squared singular values, largest first, and its left singular vectors."""
     energies, vectors = np.linalg.eigh(gram(tensor, axis, precision))
     return np.maximum(energies[::-1], 0), vectors[:, ::-1]
+
+
+def fold(tensor: Array, axis: int, width: int, rng: Generator) -> Array:
+    """Add A's columns, with random signs, into about `width` columns that have nearly A's Gram matrix."""
+    sums: list[Array] = []
+    slot = filled = 0
+    for fibres in fibre_batches(tensor, axis):
+        signed = fibres * (2 * rng.integers(2, size=fibres.shape[1]) - 1).astype(tensor.dtype)
+        if filled < width:
+            sums.append(signed)
+            filled += signed.shape[1]
+        else:
+            while sums[slot].shape[1] < signed.shape[1]:  # The first batch is as wide as any.
+                slot = (slot + 1) % len(sums)
+            sums[slot][:, : signed.shape[1]] += signed
+            slot = (slot + 1) % len(sums)
+    return np.hstack(sums)
 
 
 def project(tensor: Array, basis: Array, axis: int) -> Array:

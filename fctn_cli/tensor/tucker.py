@@ -2,7 +2,7 @@
 
 Both shrink the tensor one axis after another. They take the same options:
 
-- `sketch` names an entry of SKETCHES. With None, each axis uses a sketch or the exact Gram matrix,
+- `sketch` names an entry of SKETCHES. With None, each axis uses a sketch or the Gram matrix,
   whichever costs less.
 - `power` is the number of power iterations after a sketch.
 - `order` lists the axes to shrink, first to last. By default it is all of them.
@@ -23,11 +23,11 @@ from fctn_cli.arrays import Array
 from fctn_cli.tensor.fibres import energy
 from fctn_cli.tensor.products import mode_product
 from fctn_cli.tensor.sketches import SKETCHES
-from fctn_cli.tensor.subspaces import grow, power_iterate, principal_axes, project, rank_within, track
+from fctn_cli.tensor.subspaces import fold, grow, power_iterate, principal_axes, project, rank_within, track
 
 Factors: TypeAlias = Sequence[Array | None]
 
-POWER = 1  # Each iteration costs two products with the tensor, and sharpens a slowly decaying spectrum.
+POWER = 2  # Each iteration costs two products with the tensor, and sharpens a slowly decaying spectrum.
 OVERSAMPLING = 10  # Spare columns cost time, and catch directions that a sketch of just the rank would miss.
 BLOCK = 16  # Wider blocks make fewer passes over the tensor, and overshoot the rank by more.
 CHOSEN_SKETCH = "kr-gaussian"  # As accurate as a dense sketch, with next to no random numbers to draw.
@@ -35,6 +35,10 @@ EIGH_COST = 40  # The time of eigh on an n × n matrix, in units of n³ operatio
 EXPECTED_RANK_SHARE = 1 / 8  # A guess at rank ÷ length that only chooses between Gram matrix and sketch.
 FLOAT32_RESOLUTION = 1e-4  # Below this share of a tensor's energy, float32 sums of squares are not trusted.
 FLOAT32_TOLERANCE = 1e-4  # Below this tolerance, rounding the result to float32 would use up the margin.
+FOLD_WIDTH = 128  # Folded fibres for each unit of rank. The squared error grows by about the inverse of this.
+FOLD_PAYS = 3  # Folding is a pass of its own: it must leave this many times fewer fibres,
+SHORTEST_FOLDED = 128  # on an axis long enough for the Gram matrix to cost more than the pass.
+FOLD_SLACK = 1.03  # A folded basis that loses more than this times what it predicted is thrown away.
 MARGIN = 0.98  # The share of the squared tolerance that truncation may use. The rest is left for rounding.
 
 
@@ -87,8 +91,8 @@ def fixed_rank(
         width = min(rank + oversampling, length, fibres)
         previous = warm[axis] if warm else None
         if sketch is None and _gram_is_cheaper(length, fibres, width, power, previous is not None):
-            basis = _exact_basis(core, axis, rank)
-            core = project(core, basis, axis)
+            # A warm caller is iterating, and fresh noise in every basis would keep it from settling.
+            basis, core = _by_gram(core, axis, rank, rng if previous is None else None)
         elif previous is not None:
             fresh = sketch or (CHOSEN_SKETCH if previous.shape[1] < rank else None)
             start = _widen(previous[:, : rank + oversampling], rank + oversampling, core, axis, fresh, rng)
@@ -149,6 +153,21 @@ def _gram_is_cheaper(length: int, fibres: int, width: int, power: int, is_warm: 
     """Compare operation counts, leaving out the projection that both ways end with."""
     products = 2 if is_warm else 2 * power + 2
     return length**2 * (fibres + EIGH_COST * length) <= 2 * products * length * fibres * min(width, fibres)
+
+
+def _by_gram(tensor: Array, axis: int, rank: int, rng: Generator | None) -> tuple[Array, Array]:
+    """Return a basis and the projected tensor. Given `rng`, a very wide unfolding is first tried folded."""
+    length = tensor.shape[axis]
+    if rng and length >= SHORTEST_FOLDED and tensor.size // length >= FOLD_PAYS * FOLD_WIDTH * rank:
+        energies, vectors = principal_axes(fold(tensor, axis, FOLD_WIDTH * rank, rng), 0)
+        predicted = energies[rank:].sum()
+        if predicted > FLOAT32_RESOLUTION * energies.sum():
+            projected = project(tensor, vectors[:, :rank], axis)
+            # Two strong fibres may fall in one column and hide a direction. The true loss shows it.
+            if energy(tensor) - energy(projected) <= FOLD_SLACK * predicted:
+                return vectors[:, :rank], projected
+    basis = _exact_basis(tensor, axis, rank)
+    return basis, project(tensor, basis, axis)
 
 
 def _exact_basis(tensor: Array, axis: int, rank: int) -> Array:

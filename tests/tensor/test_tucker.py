@@ -93,6 +93,21 @@ def test_warm_factors_that_miss_the_tensor_altogether_do_not_trap_it():
     assert error(tensor, fixed_rank(tensor, (3, 3), rng=default_rng(0), warm=warm)) < 1e-4
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_a_folded_gram_matrix_is_nearly_as_good_as_the_exact_one(axis):
+    tensor = synthetic((130, 150, 140), (60, 60, 60), default_rng(0), 0.95).astype(np.float32)
+    ranks = np.where(np.arange(3) == axis, 20, 150)
+    exact = sthosvd_error(np.moveaxis(tensor, axis, 0), (20,))
+    assert exact * (1 + 1e-5) < error(tensor, fixed_rank(tensor, ranks, rng=default_rng(0))) < exact * 1.01
+
+
+def test_strong_fibres_that_fold_together_are_not_lost():
+    tensor = 1e-3 * default_rng(0).standard_normal((128, 10_000), np.float32)
+    tensor[np.arange(4), 2048 * np.arange(4)] = 10
+    tucker = fixed_rank(tensor, (4, 10_000), rng=default_rng(0))
+    assert error(tensor, tucker) < 1.01 * sthosvd_error(tensor, (4,))
+
+
 def test_a_named_sketch_is_used_even_where_the_gram_matrix_is_cheaper(monkeypatch):
     axes = []
 
