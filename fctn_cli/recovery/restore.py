@@ -1,0 +1,52 @@
+"""The door to this package: takes an array in any units, rows × columns × the rest, and returns it restored."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.outliers import plausible
+from fctn_cli.recovery.paper import recover_paper
+from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery
+from fctn_cli.recovery.tuned import recover_tuned
+
+
+def restore(observed: Array, damage: Damage, method: Method, monitor: Monitor, span: float | None = None) -> Recovery:
+    """Restore `observed`, which is floating-point, with NaN where missing, and has at least one sample.
+
+    If it is a part of a larger array, `span` is the range of that array's samples.
+    """
+    known = np.isfinite(observed)
+    samples = observed[plausible(observed) if damage.outliers else known]
+    low, high = float(samples.min()), float(samples.max())
+    if low == high:
+        return Recovery(np.full_like(observed, low), known & (observed != low) if damage.outliers else None)
+    unit = span if span and len(samples) == np.count_nonzero(known) else high - low
+    del samples
+
+    # Axes of length 1 take no part, and the first two that remain are the picture.
+    lengths = [length for length in observed.shape if length > 1]
+    lengths = [1, *lengths] if len(lengths) < 2 else lengths
+    inner = np.moveaxis(((observed - low) / unit).reshape(lengths), (0, 1), (-2, -1))
+    inner = np.ascontiguousarray(inner.clip(-1e6, 1e6) if damage.outliers else inner, np.float32)
+    recover = recover_paper if method.paper else recover_tuned
+    recovery = recover(inner, replace(damage, step=damage.step / unit), method, monitor)
+
+    def outer(array: Array) -> Array:
+        return np.ascontiguousarray(np.moveaxis(array, (-2, -1), (0, 1))).reshape(observed.shape)
+
+    values = outer(recovery.values).astype(observed.dtype, copy=False) * unit + low
+    # A sample that was kept must come back to the last bit, which the round trip through float32 would not give.
+    np.copyto(values, observed, where=outer(recovery.values == inner) if damage.noisy else known)
+    if damage.step:
+        np.clip(values, low, high, out=values)
+    error = recovery.held_out_error
+    scaled = ("held_out_error", "change")
+    return Recovery(
+        values,
+        None if recovery.outliers is None else outer(recovery.outliers),
+        None if error is None else error * unit,
+        recovery.noise * unit,
+        [{key: value * unit if key in scaled else value for key, value in row.items()} for row in recovery.history],
+        recovery.findings,
+    )

@@ -1,0 +1,53 @@
+"""Separable transforms as matrix products, which beat an FFT at these sizes and take any basis."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.parallel import PIECE_ENTRIES, in_pieces
+from fctn_cli.tensor.products import mode_product
+
+
+@lru_cache(maxsize=32)
+def dct_matrix(length: int) -> Array:
+    """The orthonormal DCT-II, one frequency to a row."""
+    index = np.arange(length)
+    matrix = np.cos(np.pi * index[:, None] * (index + 0.5) / length) * math.sqrt(2 / length)
+    matrix[0] /= math.sqrt(2)
+    return matrix.astype(np.float32)
+
+
+def along(vector: Array, axis: int, order: int) -> Array:
+    """Shape `vector` so that it broadcasts along `axis` of a tensor of that `order`."""
+    return vector.reshape([-1 if a == axis % order else 1 for a in range(order)])
+
+
+def apply_along(tensor: Array, matrix: Array, axis: int) -> Array:
+    """`mode_product` on all threads."""
+    axis %= tensor.ndim
+    new, old = matrix.shape
+    before, after = math.prod(tensor.shape[:axis]), math.prod(tensor.shape[axis + 1 :])
+    width = max(new, old)
+    if before * width * after < 1.5 * PIECE_ENTRIES:
+        return mode_product(tensor, matrix, axis)
+    source, out = tensor.reshape(before, old, after), np.empty((before, new, after), tensor.dtype)
+    if before >= after or width * after < PIECE_ENTRIES:
+        in_pieces(lambda part: mode_product(source[part], matrix, 1, out[part]), before, width * after)
+    else:
+        in_pieces(lambda part: np.matmul(matrix, source[..., part], out=out[..., part]), after, width * before)
+    return out.reshape(*tensor.shape[:axis], new, *tensor.shape[axis + 1 :])
+
+
+def transform(tensor: Array, matrices: Sequence[Array], *, transposed: bool = False) -> Array:
+    """Apply one matrix, or its transpose, along each of the last axes of `tensor`.
+
+    Transposes go first axis first and the others last axis first, so that a matrix with
+    fewer rows than columns meets the full-sized tensor on its contiguous axis only.
+    """
+    steps = list(enumerate(matrices, tensor.ndim - len(matrices)))
+    for axis, matrix in steps if transposed else reversed(steps):
+        tensor = apply_along(tensor, matrix.T if transposed else matrix, axis)
+    return tensor
