@@ -1,7 +1,7 @@
 """Array types that every layer shares, and the way to walk an array that does not fit in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, Protocol, TypeAlias
 
@@ -28,6 +28,16 @@ class Grid(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     def __getitem__(self, region: Region, /) -> Array: ...
+
+
+class Mapped:
+    """The grid that `function(values, region)` makes of each region of another, keeping its shape and dtype."""
+
+    def __init__(self, grid: Grid, function: Callable[[Array, Region], Array]) -> None:
+        self.shape, self.dtype, self._grid, self._function = grid.shape, grid.dtype, grid, function
+
+    def __getitem__(self, region: Region, /) -> Array:
+        return self._function(self._grid[region], region)
 
 
 def slabs(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[Region]:

@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,7 +16,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     A writer that infers its format from the suffix must therefore be told the format.
     """
     path = Path(path)
-    temporary = path.parent / f".fctn-{os.urandom(8).hex()}.part"
+    temporary = path.parent / f"{_prefix(path)}{os.urandom(8).hex()}.part"
     try:
         yield temporary
         if temporary.is_file():
@@ -27,3 +28,14 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             shutil.rmtree(temporary)
         else:
             temporary.unlink(missing_ok=True)
+
+
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Remove what a killed process was writing to become one of `paths`."""
+    for path in paths:
+        for leftover in path.parent.glob(f"{_prefix(path)}*.part"):
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
+
+
+def _prefix(path: Path) -> str:
+    return f".fctn-{zlib.crc32(os.fsencode(path.name)):08x}-"

@@ -9,6 +9,7 @@ from fctn_cli.recovery.holdout import HeldOut, gap_shaped_positions, mixed
 from fctn_cli.recovery.interpolation import linear_fill, smooth_fill
 from fctn_cli.recovery.kriging import Kriging
 from fctn_cli.recovery.levels import Levels, levels_around_gaps
+from fctn_cli.recovery.masks import slices_with_samples
 from fctn_cli.recovery.problem import Method, Monitor, Recovery, State, history_rows
 from fctn_cli.recovery.refine import Refiner, Samples
 
@@ -70,7 +71,7 @@ def _levels(observed: Array, known: Array) -> Levels:
     for axis in reversed(range(observed.ndim - 2)):
         level = linear_fill(level, axis, level)
     for axis, factor in enumerate(levels.factors):
-        present = np.flatnonzero(np.moveaxis(seen, axis, 0).reshape(len(factor), -1).any(1))
+        present = np.flatnonzero(slices_with_samples(known, axis))
         factors.append(np.interp(np.arange(len(factor)), present, factor[present]).astype(np.float32))
     return Levels(level, tuple(factors))
 
@@ -87,7 +88,7 @@ def _plain_fills(standard: Array) -> State:
 def _models(known: Array) -> dict[str, tuple[int, ...]]:
     """Along an axis with a wholly missing slice, a learned basis would only learn the guess at that slice."""
     others = range(known.ndim - 2)
-    learned = tuple(axis for axis in others if known.any(tuple(a for a in range(known.ndim) if a != axis)).all())
+    learned = tuple(axis for axis in others if slices_with_samples(known, axis).all())
     return {"kriging": ()} | ({"kriging in a learned basis": learned} if learned else {})
 
 

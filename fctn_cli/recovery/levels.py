@@ -34,7 +34,7 @@ class Levels:
 
     @property
     def scale(self) -> Array:
-        return reduce(np.multiply.outer, self.factors, np.float32(1))[..., None, None]
+        return reduce(np.multiply.outer, self.factors, np.ones((), np.float32))[..., None, None]
 
     def remove(self, data: Array) -> Array:
         standard = data - self.level
@@ -91,7 +91,11 @@ def levels_around_gaps(values: Array, weight: Array) -> Levels:
     for _ in range(4):
         scene = (weight * (values - level)).sum(others) / pixel_weight
         level = picture_means(values - scene, weight)
-    if MODE==0: return Levels(level*0+level.mean(), tuple(np.ones(n,np.float32) for n in values.shape[:-2]))
-    if MODE==1: return Levels(level, tuple(np.ones(n,np.float32) for n in values.shape[:-2]))
+    if MODE == 0:
+        return Levels(level * 0 + level.mean(), tuple(np.ones(n, np.float32) for n in values.shape[:-2]))
+    if MODE == 1:
+        return Levels(level, tuple(np.ones(n, np.float32) for n in values.shape[:-2]))
     return Levels(level, scale_factors(np.diff(values), weight[..., 1:] * weight[..., :-1]))
-MODE=2
+
+
+MODE = 2

@@ -13,7 +13,11 @@ CLUMPED = 0.15  # how far beyond chance a missing entry must foretell its neighb
 def persistence(mask: Array, axis: int) -> float:
     """The chance that the next entry along `axis` is set, given that this one is."""
     lines = np.moveaxis(mask, axis, 0)
-    return np.count_nonzero(lines[1:] & lines[:-1]) / max(np.count_nonzero(lines[:-1]), 1)
+    return int(np.count_nonzero(lines[1:] & lines[:-1])) / (int(np.count_nonzero(lines[:-1])) or 1)
+
+
+def slices_with_samples(known: Array, axis: int) -> Array:
+    return np.asarray(known.any(tuple(other for other in range(known.ndim) if other != axis)))
 
 
 def find_holes(known: Array) -> Array:

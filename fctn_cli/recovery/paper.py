@@ -57,7 +57,9 @@ def recover_paper(observed: Array, damage: Damage, method: Method, monitor: Moni
     if isinstance(data, CorruptedSamples):
         outliers = known & (np.abs(observed - admm.estimate) > max(OUTLIER_SIZE * math.sqrt(noise), 0.02))
     findings = {"admm": {"solver": solver, "iterations": ITERATIONS}}
-    return Recovery(admm.estimate, outliers, None, math.sqrt(noise), history_rows("admm", np.array(changes), "change"), findings)
+    return Recovery(
+        admm.estimate, outliers, None, math.sqrt(noise), history_rows("admm", np.array(changes), "change"), findings
+    )
 
 
 def _noise_variance(observed: Array, damage: Damage) -> float:
@@ -69,7 +71,7 @@ def _noise_variance(observed: Array, damage: Damage) -> float:
     if not damage.outliers:
         return max(float(np.mean(differences**2)) / 2, 1e-8)
     # Outliers spoil many pairs, so take a low quantile. That of a unit normal's size is 0.385.
-    return max((float(np.quantile(differences, 0.3)) / 0.385) ** 2 / 2, damage.step**2 / 6, 1e-8) 
+    return max((float(np.quantile(differences, 0.3)) / 0.385) ** 2 / 2, damage.step**2 / 6, 1e-8)
 
 
 def _data_term(observed: Array, damage: Damage, method: Method, noise: float) -> DataTerm:
@@ -83,4 +85,6 @@ def _data_term(observed: Array, damage: Damage, method: Method, noise: float) ->
     penalty = PENALTIES[method.outlier_penalty or "log"]
     weight = cost / tube / (FIT * math.sqrt(noise))
     return CorruptedSamples(observed, weight, penalty, cost, OUTLIER_SCALE * tube, tubes)
-FIT=1
+
+
+FIT = 1

@@ -69,7 +69,12 @@ class Refiner:
         self.plan, self.method = plan, method
         wanted = plan and (method.asks_for_admm or plan.gain > 0)
         self.history = history_rows("admm trial", np.array(plan.errors if plan else ()))
-        chosen = plan and {"solver": plan.solver, "strength": plan.strength, "iterations": plan.steps, "share": plan.share}
+        chosen = plan and {
+            "solver": plan.solver,
+            "strength": plan.strength,
+            "iterations": plan.steps,
+            "share": plan.share,
+        }
         self.findings: dict[str, Any] = {"admm": chosen if wanted else None}
 
     @classmethod
@@ -124,7 +129,9 @@ def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array, method:
     inside = np.all([(part.start <= at) & (at < part.stop) for part, at in zip(region, position, strict=True)], 0)
     shape = start[region].shape
     local = np.ravel_multi_index([at[inside] - part.start for part, at in zip(region, position, strict=True)], shape)
-    trial = partial(_trial, start, samples, region, HeldOut(local, held.values[inside], held.weight[inside]), scale, method)
+    trial = partial(
+        _trial, start, samples, region, HeldOut(local, held.values[inside], held.weight[inside]), scale, method
+    )
 
     best = max(each(trial, [replace(first, strength=strength) for strength in STRENGTHS]), key=lambda plan: plan.gain)
     worthwhile = method.asks_for_admm or best.gain > 0
@@ -146,7 +153,7 @@ def _trial(
         admm.step()
         errors.append(held.error(admm.estimate, scale))
         change = before - held.residual(admm.estimate)
-        share = float(np.clip((weight * change) @ before / max(weight @ change**2, 1e-30), LEAST_SHARE, 1))
+        share = float(np.clip((weight * change) @ before / (weight @ change**2 + 1e-30), LEAST_SHARE, 1))
         savings = weight * (before**2 - (before - share * change) ** 2)
         gain = -10 * math.log10(max(1 - savings.sum() / total, 1e-12)) - method.effort.admm_price * step
         if gain > most:

@@ -34,7 +34,9 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
     estimate = mixed(list(estimates.values()), mix)
     findings = {"start": dict(zip(estimates, mix.round(3).tolist(), strict=True))}
     del estimates
-    history = history_rows("spectrum", whole.errors) + history_rows("mix", np.array([held.error(estimate, levels.scale)]))
+    history = history_rows("spectrum", whole.errors) + history_rows(
+        "mix", np.array([held.error(estimate, levels.scale)])
+    )
 
     samples = Samples(standard, weight, whole.noise, doubtful=bool(damage.outliers))
     refiner = Refiner.tuned(estimate, samples, held, levels.scale, method, monitor)

@@ -40,7 +40,9 @@ class SpectralFit:
         plain = {name: np.asarray(getattr(self, name)) for name in ("estimate", "prior", "chance", "gain", "errors")}
         lists = {"basis": self.basis, "factor": self.levels.factors}
         numbered = {f"{name}{axis}": array for name, arrays in lists.items() for axis, array in enumerate(arrays)}
-        return plain | numbered | {"level": self.levels.level, "power": self.spectrum.power, "noise": np.array(self.noise)}
+        return (
+            plain | numbered | {"level": self.levels.level, "power": self.spectrum.power, "noise": np.array(self.noise)}
+        )
 
     @classmethod
     def from_state(cls, state: State) -> "SpectralFit":

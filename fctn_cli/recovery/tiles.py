@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
@@ -40,7 +41,7 @@ class Tiling:
         shared = round(side * overlap)
         return cls(shape, (*shape[:-2], side, side), (*[0] * (len(shape) - 2), shared, shared))
 
-    def window(self, index: int, dtype: type = np.float32) -> Array:
+    def window(self, index: int, dtype: DTypeLike = np.float32) -> Array:
         """The weights of one tile, shaped to broadcast against it."""
         window = np.ones([1] * len(self.shape))
         for axis, ramp in enumerate(self._ramps[index]):

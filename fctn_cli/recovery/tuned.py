@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.gaps import fill_gaps
-from fctn_cli.recovery.masks import find_holes, mirrored, persistence
+from fctn_cli.recovery.masks import find_holes, mirrored, persistence, slices_with_samples
 from fctn_cli.recovery.outliers import find_bad_tubes
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery
 from fctn_cli.recovery.scattered import recover_scattered
@@ -53,7 +53,7 @@ def recover_tuned(observed: Array, damage: Damage, method: Method, monitor: Moni
 def _lost_slices(known: Array) -> tuple[int, Array] | None:
     """The first non-spatial axis with wholly missing slices, and which of its slices remain."""
     for axis in range(known.ndim - 2):
-        kept = known.any(tuple(a for a in range(known.ndim) if a != axis))
+        kept = slices_with_samples(known, axis)
         if not kept.all():
             return axis, kept
     return None

@@ -1,0 +1,47 @@
+"""The command line. Nothing heavier than typer is imported until a command runs."""
+
+import sys
+
+import typer
+
+from fctn_cli.cli import complete, compress, expand, info, quantize, robust
+from fctn_cli.cli.process import explain, stop_on_termination
+
+app = typer.Typer(
+    help="Restore and compress photos, video, hyperspectral and satellite stacks, and MRI.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (complete.complete, robust.robust, quantize.quantize, compress.compress, expand.expand, info.info):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("fctn", version("fctn-cli"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version.")) -> None:
+    pass
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line, and return its exit code: 0 if done, 2 for bad input or flags, 1 for anything else."""
+    try:
+        return int(app(arguments or ["--help"], prog_name="fctn", standalone_mode=False) or 0)
+    except BaseException as error:
+        if isinstance(error, SystemExit):
+            raise
+        message, code = explain(error)
+        print(f"fctn: {message}", file=sys.stderr)
+        return code
+
+
+def main() -> None:
+    stop_on_termination()
+    sys.exit(run(sys.argv[1:]))

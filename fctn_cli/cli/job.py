@@ -1,0 +1,32 @@
+"""What the commands that run one job share."""
+
+from pathlib import Path
+from typing import Any
+
+from fctn_cli.cli.process import prepare_libraries
+from fctn_cli.cli.progress import log, showing_progress
+
+FIGURES = {
+    "mpsnr": "MPSNR {:.2f} dB",
+    "mssim": "MSSIM {:.4f}",
+    "held_out_error": "held-out error {:.4g}",
+    "outlier_share": "{:.2%} outliers",
+    "bytes": "{:,} bytes",
+    "ratio": "ratio {:.1f}",
+    "relative_error": "relative error {:.3g}",
+    "seconds": "{:.1f} s",
+}
+
+
+def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
+    prepare_libraries(flags["threads"])
+    from fctn_cli.jobs.run import run_job
+    from fctn_cli.jobs.settings import Settings
+
+    settings = Settings.parse(command=command, input=input, **flags)
+    with showing_progress(settings.quiet) as progress:
+        report = run_job(settings, progress)
+    figures = ", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)
+    log.info("Wrote %s: %s.", report["output"], figures)
+    if command != "expand" and settings.preview:
+        log.info("The picture is %s.png.", report["output"])

@@ -1,0 +1,49 @@
+"""The process around a command: signals, the C libraries' settings, and the last line of a failure."""
+
+import ctypes
+import os
+import signal
+import sys
+from types import FrameType
+
+from fctn_cli.errors import InputError, one_line
+from fctn_cli.resources import available_cpus
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+
+class Stopped(BaseException):
+    """A signal asked the process to end."""
+
+
+def stop_on_termination() -> None:
+    """Unwind on SIGTERM and Ctrl-C, so that temporary files are removed and the checkpoint stays."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise Stopped(signal.Signals(number).name)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, stop)
+
+
+def prepare_libraries(threads: int | None) -> None:
+    """Call before numpy is imported: its BLAS starts a thread for each of the machine's CPUs when it loads."""
+    if "numpy" in sys.modules:
+        return
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = str(max(threads or available_cpus(), 1))
+    # glibc hands each freed array back to the kernel, which then has to clear its pages for the next one.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 128 << 20)
+
+
+def explain(error: BaseException) -> tuple[str, int]:
+    """One line for the user, and the exit code."""
+    if isinstance(error, Stopped):
+        return f"Stopped by {error}. Run the same command again to resume.", 1
+    if hasattr(error, "format_message"):  # typer's complaints about the command line
+        return " ".join(f"{error.format_message().rstrip('.')}. See --help.".replace("?.", "?").split()), 2
+    if os.environ.get("FCTN_TRACEBACK"):
+        raise error
+    return one_line(error), 2 if isinstance(error, InputError) else 1

@@ -1,0 +1,174 @@
+"""Restores a grid of any size, block by block. The commands and the Python functions share it."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.errors import InputError
+from fctn_cli.formats.reading import size_text
+from fctn_cli.jobs.checkpoint import Shelf
+from fctn_cli.jobs.settings import Settings
+from fctn_cli.jobs.survey import Survey
+from fctn_cli.parallel import threads
+from fctn_cli.recovery.blocks import Mosaic, plan_blocks, working_bytes
+from fctn_cli.recovery.problem import Damage, Method, Monitor, State
+from fctn_cli.recovery.restore import restore
+from fctn_cli.recovery.tiles import Tiling
+from fctn_cli.resources import available_cpus, available_memory
+
+Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
+
+HIGHEST_ORDER = 6
+BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
+THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
+# Where each stage begins and ends on a block's progress bar.
+STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
+
+
+def no_progress(stage: str, done: float) -> None:
+    """The Progress of a job that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    tiling: Tiling
+    threads: int
+    bytes: int  # an upper estimate of the peak
+
+
+def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan:
+    """Fit the work into the memory that is allowed, of which `resident` bytes already hold data."""
+    if sum(length > 1 for length in shape) > HIGHEST_ORDER:
+        raise InputError(
+            f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
+        )
+    memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
+    # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
+    spare = memory // 10
+    tiling = plan_blocks(shape, damage, method, memory - spare - BASE_BYTES - resident)
+    needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
+    if needed > memory - spare:
+        raise InputError(
+            f"This job needs at least {size_text(int(needed / 0.89))} of memory, and has {size_text(memory)}. "
+            "Raise --max-memory or the job's own limit."
+        )
+    count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
+    return Plan(tiling, count, needed + max(count - 2, 0) * THREAD_BYTES)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Grid
+    outliers: Grid | None  # 1 where a sample was rejected
+    details: dict[str, Any]  # for the report
+
+
+class _BlockMonitor(Monitor):
+    def __init__(self, shelf: Shelf, prefix: str, show: Progress) -> None:
+        self._shelf, self._prefix, self._show = shelf, prefix, show
+
+    def advance(self, stage: str, done: float) -> None:
+        begin, end = STAGES.get(stage, (0, 1))
+        self._show(stage, begin + done * (end - begin))
+
+    def recall(self, key: str) -> State | None:
+        return self._shelf.recall(f"{self._prefix}.{key}")
+
+    def keep(self, key: str, state: State) -> None:
+        self._shelf.keep(f"{self._prefix}.{key}", state)
+
+    def within(self, name: str) -> Monitor:
+        return _BlockMonitor(self._shelf, f"{self._prefix}.{name}", self._show)
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """All that restoring one block takes, so that another machine can do it."""
+
+    observed: Array
+    damage: Damage
+    method: Method
+    span: float
+    means: Array  # what a block without a sample is filled with
+
+    def run(self, thread_count: int, monitor: Monitor | None = None) -> State:
+        samples = int(np.count_nonzero(~np.isnan(self.observed)))
+        details: dict[str, Any] = {"samples": samples}
+        values, outliers = np.broadcast_to(self.means, self.observed.shape), None
+        if samples:
+            with threads(thread_count):
+                recovery = restore(self.observed, self.damage, self.method, monitor or Monitor(), self.span)
+            values, outliers = recovery.values, recovery.outliers
+            details |= {key: getattr(recovery, key) for key in ("held_out_error", "noise", "history", "findings")}
+        block = {"values": np.ascontiguousarray(values, self.observed.dtype)}
+        if self.damage.outliers:
+            block["outliers"] = np.zeros(values.shape, bool) if outliers is None else outliers
+            details["outliers"] = int(np.count_nonzero(block["outliers"]))
+        return block | {"details": np.frombuffer(json.dumps(details).encode(), np.uint8)}
+
+
+def restore_grid(
+    observed: Grid, facts: Survey, settings: Settings, step: float, plan: Plan, shelf: Shelf, progress: Progress
+) -> Outcome:
+    """Restore the blocks that `shelf` does not hold yet, and join them all."""
+    damage, regions = settings.damage(step), plan.tiling.regions
+    pending = [index for index in range(len(regions)) if not shelf.has(index)]
+    finished = len(regions) - len(pending)
+
+    def task(index: int) -> BlockTask:
+        region = regions[index]
+        return BlockTask(observed[region], damage, settings.method, facts.high - facts.low, facts.means[region[2:]])
+
+    def show(stage: str, done: float) -> None:
+        progress(
+            f"block {finished + 1} of {len(regions)}" if len(regions) > 1 else stage, (finished + done) / len(regions)
+        )
+
+    def run_here() -> Iterator[tuple[int, State]]:
+        for index in pending:
+            yield index, task(index).run(plan.threads, _BlockMonitor(shelf, f"block {index}", show))
+
+    for index, block in run_here():
+        shelf.put(index, block)
+        del block
+        show("restored", 1)
+        finished += 1
+
+    def joined(name: str, dtype: np.dtype[Any]) -> Grid:
+        def read(index: int, region: Region) -> Array:
+            return shelf.read(index, name, region).astype(dtype, copy=False)
+
+        return Mosaic(plan.tiling, read, dtype) if len(regions) > 1 else read(0, ())
+
+    details = [json.loads(shelf.read(index, "details").tobytes()) for index in range(len(regions))]
+    outliers = joined("outliers", np.dtype(np.float32)) if damage.outliers else None
+    return Outcome(joined("values", observed.dtype), outliers, _gathered(details, damage))
+
+
+def _gathered(blocks: list[dict[str, Any]], damage: Damage) -> dict[str, Any]:
+    """Errors are pooled over the blocks. The history and the choices are those of the block with most samples."""
+
+    def pooled(key: str) -> float | None:
+        figures = [block[key] for block in blocks if block.get(key) is not None]
+        return math.sqrt(sum(figure**2 for figure in figures) / len(figures)) if figures else None
+
+    fullest = max(blocks, key=lambda block: block["samples"])
+    details = {"held_out_error": pooled("held_out_error")}
+    if damage.noisy:
+        details["noise"] = pooled("noise")
+    if damage.outliers:
+        details["outlier_share"] = sum(block["outliers"] for block in blocks) / sum(
+            block["samples"] for block in blocks
+        )
+    empty = sum(not block["samples"] for block in blocks)
+    return details | {
+        "blocks": len(blocks),
+        "empty_blocks": empty,
+        "method": fullest["findings"],
+        "history": fullest["history"],
+    }

@@ -1,0 +1,145 @@
+"""The job of `complete`, `robust` and `quantize`: file → cube → (degrade) → recover → files."""
+
+import logging
+import math
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Grid, Mapped, Region
+from fctn_cli.degrade import Degraded
+from fctn_cli.errors import InputError
+from fctn_cli.formats import Cube, Header, check_output, default_suffix, output_header, write_cube
+from fctn_cli.formats.atomic import remove_leftovers
+from fctn_cli.jobs.checkpoint import Checkpoint
+from fctn_cli.jobs.engine import Progress, make_plan, restore_grid
+from fctn_cli.jobs.inputs import open_input, open_reference
+from fctn_cli.jobs.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
+from fctn_cli.jobs.preview import draw_preview
+from fctn_cli.jobs.report import Report, write_report
+from fctn_cli.jobs.settings import Settings
+from fctn_cli.jobs.survey import Survey, find_step, survey
+from fctn_cli.metrics import measure
+from fctn_cli.parallel import threads
+
+FEW_LEVELS = 64  # an integer type with fewer values across the data's range would round the gain away
+
+log = logging.getLogger("fctn")
+
+
+def run_restoration(settings: Settings, progress: Progress) -> Report:
+    started = time.perf_counter()
+    with ExitStack() as stack:
+        cube = stack.enter_context(open_input(settings))
+        reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
+        sources = [cube, reference] if reference else [cube]
+        for note in cube.notes:
+            log.info("%s", note)
+        plan = make_plan(cube.values.shape, settings, sum(source.resident_bytes for source in sources))
+        whole = len(plan.tiling.regions) == 1
+        given = cube.values[()] if whole else cube.values
+        found = survey(given)
+        if not found.samples:
+            raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
+        observed, facts, step = _measurement(given, found, settings, whole)
+
+        header = _result_header(cube.header, found, settings)
+        output = settings.output or Path(default_stem(settings) + _suffix(cube, header))
+        leaves_gaps = settings.leave_unobserved and not found.seen.all()
+        extras = _extra_headers(settings, cube.header)
+        targets = check_output(output, header, source=cube, has_missing=leaves_gaps) + side_files(settings, output)
+        for path, extra in extras.items():
+            targets += check_output(path, extra, has_missing=path == settings.save_measurement)
+        inputs = [file for source in sources for file in source.files]
+        stamp = fingerprint(settings, inputs)
+        check_targets(settings, output, targets, inputs, stamp)
+
+        missing_share = 1 - facts.samples / math.prod(observed.shape)
+        log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
+        checkpoint = Checkpoint(output, stamp, plan.tiling.tile_shape, len(plan.tiling.regions))
+        outcome = restore_grid(observed, facts, settings, step, plan, checkpoint, progress)
+        if outcome.details["empty_blocks"]:
+            log.info("Blocks without any sample were filled with each picture's mean.")
+
+        progress("writing", 1)
+        stored = output_header(output, header, has_missing=leaves_gaps)
+
+        def finish(values: Array, region: Region) -> Array:
+            if leaves_gaps:
+                values = np.where(
+                    found.seen[region[:2]].reshape(*values.shape[:2], *[1] * (values.ndim - 2)), values, np.nan
+                )
+            return stored.as_stored(values).astype(values.dtype, copy=False)
+
+        result: Grid = Mapped(outcome.values, finish)
+        result = result[()] if whole else result
+        truth = given if settings.simulates else reference.values if reference else None
+        results: Report = {"missing_share": missing_share, "mpsnr": None, "mssim": None, "mrse": None}
+        if truth is not None:
+            known = survey(truth) if reference else found
+            with threads(plan.threads):
+                results |= asdict(measure(truth, result, known.low, known.high))
+        results |= {"step": step} if settings.command == "quantize" else {}
+        results |= {"threads": plan.threads, **outcome.details}
+
+        checkpoint.begin()
+        remove_leftovers([output, *extras, *side_files(settings, output)])
+        write_cube(output, result, header, source=cube)
+        if settings.save_measurement:
+            write_cube(settings.save_measurement, observed, extras[settings.save_measurement])
+        if settings.save_outliers and outcome.outliers is not None:
+            write_cube(
+                settings.save_outliers,
+                Mapped(outcome.outliers, lambda flags, _: flags.round()),
+                extras[settings.save_outliers],
+            )
+        if settings.preview:
+            draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results)
+        report = write_report(settings, output, header, stamp, started, results)
+        checkpoint.remove()
+        return report
+
+
+def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) -> tuple[Grid, Survey, float]:
+    """What is to be restored, its survey, and the step between its levels."""
+    if not settings.simulates:
+        return given, found, find_step(given) if settings.command == "quantize" else 0.0
+    observed: Grid = Degraded(given, found.low, found.high, settings.degradation)
+    observed = observed[()] if whole else observed
+    facts = survey(observed)
+    if not facts.samples:
+        raise InputError(f"--sr {settings.sr} leaves no entry of {settings.input}. Raise it.")
+    return observed, facts, (1.0 if settings.one_bit else settings.delta or 0.0) * (found.high - found.low)
+
+
+def needs_floats(header: Header, found: Survey) -> bool:
+    """Whether a result that lies between a measurement's levels would be lost in the measurement's own type."""
+    return header.dtype.kind != "f" and (found.high - found.low) / abs(header.scale) < FEW_LEVELS
+
+
+def _result_header(header: Header, found: Survey, settings: Settings) -> Header:
+    if settings.command == "quantize" and not settings.simulates and needs_floats(header, found):
+        log.info("The result lies between the input's %s levels, so it is stored as floats.", header.dtype.name)
+        return header.as_float(header.value_dtype)
+    return header
+
+
+def _suffix(cube: Cube, header: Header) -> str:
+    """The input's own, unless its format cannot hold the result."""
+    try:
+        output_header("result" + default_suffix(cube), header)
+    except InputError:
+        return ".h5"
+    return default_suffix(cube)
+
+
+def _extra_headers(settings: Settings, header: Header) -> dict[Path, Header]:
+    extras = {}
+    if settings.save_measurement:
+        extras[settings.save_measurement] = header.as_float(header.value_dtype)
+    if settings.save_outliers:
+        extras[settings.save_outliers] = replace(header.as_float(), dtype=np.dtype(np.uint8), units=None)
+    return extras

@@ -1,0 +1,59 @@
+"""What must be known of all the samples before any block of them is restored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Grid, slabs
+from fctn_cli.errors import InputError
+
+ENTRIES = 1 << 20
+MOST_LEVELS = 1 << 16
+OFF_LEVEL = 0.02  # the share of a step by which rounding may have moved a sample
+
+
+@dataclass(frozen=True)
+class Survey:
+    samples: int
+    low: float
+    high: float
+    means: Array  # of each picture; that of all samples where a picture has none
+    seen: Array  # rows × columns: whether any picture has a sample there
+
+
+def survey(grid: Grid) -> Survey:
+    counts, sums, seen = np.zeros(grid.shape[2:]), np.zeros(grid.shape[2:]), np.zeros(grid.shape[:2], bool)
+    low, high = np.inf, -np.inf
+    for region in slabs(grid.shape, ENTRIES):
+        values = grid[region]
+        known = ~np.isnan(values)
+        counts[region[2:]] += known.sum(0, dtype=np.int32).sum(0)
+        sums[region[2:]] += np.where(known, values, 0).sum(0, dtype=np.float64).sum(0)
+        seen[region[:2]] |= known.any(tuple(range(2, known.ndim)))
+        low, high = np.fmin(low, np.fmin.reduce(values, None)), np.fmax(high, np.fmax.reduce(values, None))
+    means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+    return Survey(int(counts.sum()), float(low), float(high), means, seen)
+
+
+def find_step(grid: Grid) -> float:
+    """The distance between the evenly spaced levels that the samples lie on."""
+    no_levels = InputError(
+        "The input's values lie on no evenly spaced levels, so it is not a quantized measurement. "
+        "Simulate one with --delta or --one-bit, or use fctn robust."
+    )
+    levels = np.empty(0)
+    for region in slabs(grid.shape, ENTRIES):
+        values = grid[region]
+        levels = np.union1d(levels, np.unique(values[~np.isnan(values)]))
+        if len(levels) > MOST_LEVELS:
+            raise no_levels
+    if len(levels) < 2:
+        return 0.0
+    gaps, span = np.diff(levels), levels[-1] - levels[0]
+    rounding = 4 * np.finfo(grid.dtype).eps * np.abs(levels).max()
+    gaps = gaps[gaps > min(rounding, span / MOST_LEVELS / 2)]  # one level may have been computed in two ways
+    steps = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
+    positions = (levels - levels[0]) / span * steps
+    if steps > MOST_LEVELS or np.abs(positions - positions.round()).max() > OFF_LEVEL:
+        raise no_levels
+    return float(span / steps)

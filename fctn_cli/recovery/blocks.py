@@ -1,0 +1,72 @@
+"""Cuts a large array into overlapping blocks that are restored one by one, and joins them again."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Region
+from fctn_cli.recovery.problem import Damage, Method
+from fctn_cli.recovery.tiles import Tiling
+
+# Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
+PLAIN_BYTES, OUTLIER_BYTES, PAPER_BYTES = 150, 190, 190
+# The default method gains nothing from larger blocks, and its transforms cost more for each entry.
+MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96
+OVERLAP = 16  # pixels: a block's estimate is poor only this near to its edge
+SHORTEST_SIDE = 40  # below this, the other axes are cut instead
+OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
+
+
+def working_bytes(shape: tuple[int, ...], damage: Damage, method: Method) -> int:
+    """An upper estimate of the memory that restoring one block takes."""
+    return math.prod(shape) * (PAPER_BYTES if method.paper else OUTLIER_BYTES if damage.outliers else PLAIN_BYTES)
+
+
+def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: float) -> Tiling:
+    """Blocks of an array, rows × columns × the rest, that need at most `budget` bytes, or else the smallest."""
+    sides = list(shape)
+
+    def too_large() -> bool:
+        longest = max(sides[:2])
+        slow = longest > LONGEST_SIDE or (math.prod(sides) > MOST_ENTRIES and longest > USEFUL_SIDE)
+        return working_bytes(tuple(sides), damage, method) > budget or (slow and not method.paper)
+
+    overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(shape) - 2))
+    counts = [1] * len(shape)
+    while too_large():
+        pictures = [axis for axis in (0, 1) if sides[axis] > SHORTEST_SIDE]
+        axes = pictures or [axis for axis in range(2, len(shape)) if sides[axis] > SHORTEST_OTHER]
+        if not axes:
+            break
+        axis = max(axes, key=sides.__getitem__)
+        counts[axis] += 1
+        sides[axis] = math.ceil((shape[axis] + (counts[axis] - 1) * overlaps[axis]) / counts[axis])
+    return Tiling(shape, tuple(sides), overlaps)
+
+
+class Mosaic:
+    """The grid that restored blocks make together. `read(index, region)` returns that region of a block."""
+
+    def __init__(self, tiling: Tiling, read: Callable[[int, Region], Array], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self._tiling, self._read = tiling.shape, dtype, tiling, read
+
+    def __getitem__(self, region: Region, /) -> Array:
+        padded = (*region, *[slice(None)] * (len(self.shape) - len(region)))
+        wanted = [range(length)[part] for length, part in zip(self.shape, padded, strict=True)]
+        pieces = []
+        for index, block in enumerate(self._tiling.regions):
+            shared = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(wanted, block, strict=True)]
+            if all(shared):
+                inner = tuple(slice(s.start - b.start, s.stop - b.start) for s, b in zip(shared, block, strict=True))
+                outer = tuple(slice(s.start - a.start, s.stop - a.start) for s, a in zip(shared, wanted, strict=True))
+                window = np.broadcast_to(self._tiling.window(index, self.dtype), self._tiling.tile_shape)
+                pieces.append((outer, self._read(index, inner), window[inner]))
+        # Blend differences from one of the blocks, so that a value on which all agree stays exact.
+        base = np.empty([len(part) for part in wanted], self.dtype)
+        for outer, values, _ in pieces:
+            base[outer] = values
+        total = base.copy()
+        for outer, values, window in pieces:
+            total[outer] += window * (values - base[outer])
+        return total
