@@ -4,8 +4,9 @@ import sys
 
 import typer
 
-from fctn_cli.cli import complete, compress, expand, info, quantize, robust
+from fctn_cli.cli import batch, complete, compress, expand, info, quantize, robust, summary
 from fctn_cli.cli.process import explain, stop_on_termination
+from fctn_cli.jobs.cluster import ClusterError
 
 app = typer.Typer(
     help="Restore and compress photos, video, hyperspectral and satellite stacks, and MRI.",
@@ -13,7 +14,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (complete.complete, robust.robust, quantize.quantize, compress.compress, expand.expand, info.info):
+for command in (
+    complete.complete,
+    robust.robust,
+    quantize.quantize,
+    compress.compress,
+    expand.expand,
+    info.info,
+    batch.batch,
+    summary.summary,
+):
     app.command()(command)
 
 
@@ -37,7 +47,7 @@ def run(arguments: list[str]) -> int:
     except BaseException as error:
         if isinstance(error, SystemExit):
             raise
-        message, code = explain(error)
+        message, code = (str(error), 1) if isinstance(error, ClusterError) else explain(error)
         print(f"fctn: {message}", file=sys.stderr)
         return code
 

@@ -12,6 +12,7 @@ from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.errors import InputError
 from fctn_cli.formats.reading import size_text
 from fctn_cli.jobs.checkpoint import Shelf
+from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.jobs.survey import Survey
 from fctn_cli.parallel import threads
@@ -26,6 +27,7 @@ Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and th
 HIGHEST_ORDER = 6
 BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
+TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
 STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
 
@@ -39,6 +41,7 @@ class Plan:
     tiling: Tiling
     threads: int
     bytes: int  # an upper estimate of the peak
+    room: int  # the bytes that blocks may take
 
 
 def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan:
@@ -50,7 +53,8 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
     memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
     # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
     spare = memory // 10
-    tiling = plan_blocks(shape, damage, method, memory - spare - BASE_BYTES - resident)
+    room = memory - spare - BASE_BYTES - resident
+    tiling = plan_blocks(shape, damage, method, room)
     needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
     if needed > memory - spare:
         raise InputError(
@@ -58,7 +62,7 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
             "Raise --max-memory or the job's own limit."
         )
     count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
-    return Plan(tiling, count, needed + max(count - 2, 0) * THREAD_BYTES)
+    return Plan(tiling, count, needed + max(count - 2, 0) * THREAD_BYTES, room)
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,9 @@ class BlockTask:
             details["outliers"] = int(np.count_nonzero(block["outliers"]))
         return block | {"details": np.frombuffer(json.dumps(details).encode(), np.uint8)}
 
+    def run_on_worker(self, allowance: Allowance) -> State:
+        return self.run(allowance.threads)
+
 
 def restore_grid(
     observed: Grid, facts: Survey, settings: Settings, step: float, plan: Plan, shelf: Shelf, progress: Progress
@@ -133,7 +140,16 @@ def restore_grid(
         for index in pending:
             yield index, task(index).run(plan.threads, _BlockMonitor(shelf, f"block {index}", show))
 
-    for index, block in run_here():
+    def run_on_cluster(address: str) -> Iterator[tuple[int, State]]:
+        tasks = ((index, task(index).run_on_worker) for index in pending)
+        block_bytes = math.prod(plan.tiling.tile_shape) * observed.dtype.itemsize
+        most_in_flight = max(plan.room // (TRANSIT_COPIES * block_bytes), 1)
+        for index, block in spread(address, tasks, settings.threads, most_in_flight):
+            if isinstance(block, ClusterError):
+                raise block
+            yield index, block
+
+    for index, block in run_on_cluster(settings.scheduler) if settings.scheduler and pending else run_here():
         shelf.put(index, block)
         del block
         show("restored", 1)

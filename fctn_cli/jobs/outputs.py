@@ -4,25 +4,26 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
 from fctn_cli.errors import InputError
+from fctn_cli.formats.masks import split_mask_name
 from fctn_cli.formats.registry import suffix_of
 from fctn_cli.jobs.checkpoint import checkpoint_folder, unfinished
 from fctn_cli.jobs.settings import PATHS, Settings
 
 
-def default_stem(settings: Settings) -> str:
-    """The input's name, the command and each setting that shapes the result, so that no two jobs share a name."""
+def default_stem(settings: Settings, named: Container[str] = Settings.model_fields) -> str:
+    """The input's name, the command and those of the `named` settings that shape the result."""
     path = settings.input.absolute()
-    if not path.exists():  # a glob of frames
+    if not path.exists() and re.search(r"[*?[]", str(path)):  # a glob of frames
         path = path.parent
     stem = path.name if path.is_dir() else path.name[: len(path.name) - len(suffix_of(path))]
     parts: list[str] = [settings.command]
     for name, value in settings.departures().items():
-        if name not in ("reference", "save_outliers", "save_measurement"):
+        if name in named and name not in ("reference", "save_outliers", "save_measurement"):
             words = value if isinstance(value, list) else [Path(value).name if name in PATHS else value]
             text = "x".join(str(word).removesuffix(".0") for word in words)
             label = name.replace("_", "-")
@@ -46,9 +47,15 @@ def fingerprint(settings: Settings, files: Iterable[Path]) -> str:
     """Changes when an input file, or a setting that shapes the result, does."""
     stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     shaping: dict[str, Any] = {
-        name: Path(value).name if name in PATHS else value for name, value in settings.departures().items()
+        name: _without_folder(value) if name in PATHS else value for name, value in settings.departures().items()
     }
     return hashlib.sha256(json.dumps([settings.command, shaping, stamps], sort_keys=True).encode()).hexdigest()
+
+
+def _without_folder(path: str) -> str:
+    """The name of FILE or FILE:DATASET, whose dataset may have slashes of its own."""
+    file, dataset = split_mask_name(path)
+    return Path(file).name + (f":{dataset}" if dataset else "")
 
 
 def check_targets(settings: Settings, output: Path, targets: list[Path], inputs: list[Path], stamp: str = "") -> None:
