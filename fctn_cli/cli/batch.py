@@ -28,8 +28,7 @@ def batch(
 ) -> None:
     """Run the jobs of a config, but for those that are done.
 
-    The config gives a command, an input (a path, a glob or a list), an output folder, any of the command's flags,
-    and a grid table with lists of values to sweep. Its paths are relative to it.
+    The config gives a command, inputs, an output folder, any of the command's flags, and a grid of values to sweep.
     """
     prepare_libraries(flags["threads"])
     from fctn_cli.jobs.batch import run_batch

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -20,7 +20,8 @@ from fctn_cli.resources import available_cpus, available_memory
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
-CONNECT_SECONDS = 5
+DISTRIBUTION = "fctn-cli"
+CONNECT_SECONDS = 4
 POLL_SECONDS = 0.5  # how soon a worker that has just joined gets work
 MEMORY_SHARE = 0.8  # of a worker's limit: Dask pauses it above this, and soon after kills it
 
@@ -52,10 +53,13 @@ def spread(
     """
     waiting, exhausted, told = iter(tasks), False, False
     running: dict[Any, tuple[Key, str]] = {}  # for each future, its task's key and the worker that it was meant for
+    checked: set[str] = set()
     with _connected(address) as client:
         while running or not exhausted:
             with _watching(client, address):
                 workers = client.nthreads()
+                _check_workers(client, workers.keys() - checked)
+            checked.update(workers)
             if not workers and not told:
                 log.warning("The scheduler at %s has no workers. Waiting for one.", address)
             told = not workers
@@ -77,6 +81,18 @@ def spread(
             for future in _finished(list(running), client, address):
                 yield running.pop(future)[0], _result(future, client, address)
                 future.release()
+
+
+def _check_workers(client: Any, workers: set[str]) -> None:
+    """A worker that is sent a task which it cannot import shuts down, so it is asked first."""
+    from importlib import metadata
+
+    if not workers:
+        return
+    own = metadata.version(DISTRIBUTION)
+    for worker, answer in client.run(metadata.version, DISTRIBUTION, workers=list(workers), on_error="return").items():
+        if isinstance(answer, ImportError | str) and answer != own:  # any other error is that of a worker that has left
+            raise InputError(f"The worker at {worker} does not have fctn {own}. Start it from fctn's own environment.")
 
 
 def _on_worker(task: Callable[[Allowance], Value], threads: int | None) -> Value:
@@ -114,7 +130,7 @@ def _result(future: Any, client: Any, address: str) -> Any:
         if isinstance(error, RuntimeError) and "deserializ" not in str(error):
             raise
         raise InputError(
-            f"The cluster at {address} cannot load fctn. Start its scheduler and workers from fctn's own environment."
+            f"The scheduler at {address} cannot load fctn. Start it from fctn's own environment."
         ) from error
 
 
@@ -143,10 +159,20 @@ def _connected(address: str) -> Iterator[Any]:
 
     for name in ("distributed", "distributed.client", "tornado"):
         silence(name)
+    attempt: Future[Any] = Future()
+
+    def connect() -> None:
+        try:
+            attempt.set_result(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except Exception as error:
+            attempt.set_exception(error)
+
     try:
         with no_warnings():
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            # Dask's own timeout does not cover a port that accepts the connection and then stays silent.
+            threading.Thread(target=connect, daemon=True).start()
+            client = attempt.result(2 * CONNECT_SECONDS)
+    except Exception as error:  # a malformed address raises every kind
         raise InputError(
             f"No Dask scheduler answers at {address}. Start one with dask scheduler, and give the address "
             "that it prints, such as tcp://HOST:8786."

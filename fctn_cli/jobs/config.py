@@ -11,6 +11,7 @@ from typing import Any
 from fctn_cli.errors import InputError
 from fctn_cli.jobs.config_text import BACKSLASH_ADVICE, read_toml
 from fctn_cli.jobs.settings import OPERATIONAL, Settings
+from fctn_cli.options import COMMAND_OPTIONS
 
 SYNONYMS = {
     "input": ("inputs", "files"),
@@ -136,6 +137,10 @@ def _is_one_value(key: str, value: Any) -> bool:
 def _value(key: str, value: Any) -> Any:
     if isinstance(value, bool) and key not in (*SWITCHES, *EXTRA_OUTPUTS):  # it would pass for the number 1
         raise InputError(f"{key} is {str(value).lower()}, but it is not a switch. Give it a value.")
+    if key == "command":
+        if (command := str(value).strip().lower()) not in COMMAND_OPTIONS:
+            raise InputError(f"command is {value!r}, but should be one of {', '.join(COMMAND_OPTIONS)}.")
+        return command
     if key == "axes" and isinstance(value, list):
         return ",".join(map(str, value))
     return value.strip() if isinstance(value, str) and key not in ("mask", "reference") else value

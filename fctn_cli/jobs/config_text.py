@@ -17,6 +17,7 @@ MARKS = {
 BACKSLASH_ADVICE = "In double quotes a backslash is an escape: write paths with / or in single quotes."
 # What a line that TOML refuses most likely means.
 ADVICE = {
+    r"^```": "Remove the lines of backticks that came with the copied text.",
     r"\\": BACKSLASH_ADVICE,
     r"[“”‘’„]": 'Replace its curly quotes with straight ones (").',
     r"[\xa0\u2000-\u200b\u202f\ufeff]": "It holds a no-break or invisible space: type the line again.",

@@ -10,7 +10,8 @@ from fctn_cli.formats import atomic_path
 from fctn_cli.formats.reading import no_warnings, silence
 from fctn_cli.jobs.summary import Row, printable, varying
 
-ALONG_A_CURVE = ("sr", "seed", "rank", "tol", "psnr")
+TARGETS = ("rank", "tol", "psnr")  # each kind has its own curve
+ALONG_A_CURVE = ("sr", "seed", *TARGETS)
 MARKERS, DASHES = "os^Dv", ("-", "--", ":")  # they change with each round of the ten colours
 LEGEND_ROWS, LONGEST_LABEL, MOST_TICKS = 20, 70, 10
 PANEL_INCHES = 7, 4.4
@@ -45,7 +46,8 @@ def curves(rows: list[Row]) -> dict[str, dict[float, float]]:
     keys = [key for key in varying(rows) if key not in ALONG_A_CURVE]
     scores: dict[str, dict[float, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        words = (str(row[key]) if key == "input" else f"{key} {row[key]}" for key in keys if row[key] is not None)
+        words = [str(row[key]) if key == "input" else f"{key} {row[key]}" for key in keys if row[key] is not None]
+        words += [f"by {key}" for key in TARGETS if row.get(key) is not None]
         scores[", ".join(words) or "defaults"][_across(row)].append(row["mpsnr"])
     return {label: {x: fmean(points[x]) for x in sorted(points)} for label, points in scores.items()}
 

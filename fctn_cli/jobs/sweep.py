@@ -136,8 +136,10 @@ def _matches(config: Config, pattern: str) -> list[str]:
         return path.name in (CSV_NAME, PLOT_NAME) or any(map(JOB_NAME.search, names))
 
     def is_data(path: Path) -> bool:
-        if not pattern.endswith("*") or path.is_dir():
+        if not pattern.endswith("*"):
             return True
+        if path.is_dir():  # frames, unless the glob goes into it
+            return "**" not in pattern
         return suffix_of(path) in ("", *SUFFIXES) and suffix_of(path) != ".hdr"
 
     names = sorted(glob.glob(pattern, root_dir=config.path.parent, recursive=True))
