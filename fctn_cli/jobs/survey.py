@@ -54,6 +54,7 @@ def find_step(grid: Grid) -> float:
     gaps = gaps[gaps > min(rounding, span / MOST_LEVELS / 2)]  # one level may have been computed in two ways
     steps = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
     positions = (levels - levels[0]) / span * steps
-    if steps > MOST_LEVELS or np.abs(positions - positions.round()).max() > OFF_LEVEL:
+    # Floats far from zero lie on the levels of their own precision.
+    if steps > MOST_LEVELS or span / steps < rounding or np.abs(positions - positions.round()).max() > OFF_LEVEL:
         raise no_levels
     return float(span / steps)

@@ -21,6 +21,7 @@ class Admm:
         self.estimate, self.data, self.shrinker, self.mu, self.growth = start, data, shrinker, mu, growth
         self.targets = [*(gradient(start, axis) for axis in range(start.ndim)), start.copy()]
         self.iteration = 0
+        self._scratch = [np.empty_like(start) for _ in self.targets]
         self._system = SmoothingSystem(start.shape)
 
     def step(self) -> float:
@@ -32,7 +33,6 @@ class Admm:
                 right[part] += pull[part]
 
         in_pieces(gather, right.size)
-        pulls.clear()
         before = self.estimate.ravel()
         self.estimate = self._system.solve(right.reshape(self.estimate.shape))
         after = self.estimate.ravel()
@@ -43,15 +43,15 @@ class Admm:
 
     def _update_target(self, axis: int) -> Array:
         """Update one axis's target, or after the last axis the data's. Return its part of the right-hand side."""
-        order = self.estimate.ndim
-        point = gradient(self.estimate, axis) if axis < order else self.estimate.copy()
+        order, scratch = self.estimate.ndim, self._scratch[axis]
+        point = gradient(self.estimate, axis, scratch) if axis < order else np.positive(self.estimate, out=scratch)
         dual = np.subtract(point, self.targets[axis], out=self.targets[axis])
         dual *= 1 / self.growth
         point += dual
         if axis == order:
             return np.subtract(self.data.prox(point, self.mu), dual, out=dual)
         shrunk = self.shrinker.shrink(point, axis, 1 / (order * self.mu), self.iteration)
-        return gradient_adjoint(np.subtract(shrunk, dual, out=dual), axis)
+        return gradient_adjoint(np.subtract(shrunk, dual, out=dual), axis, scratch)
 
     def state(self) -> dict[str, Array]:
         """All that `resume` needs to go on as if there had been no break."""

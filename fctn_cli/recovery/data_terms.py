@@ -1,13 +1,20 @@
 """What ties the estimate L to the samples y. `prox(v, μ)` minimises data(L) + (μ/2)‖L − v‖², in place in v."""
 
+import math
 from typing import Protocol
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.tensor.penalties import Penalty
+from fctn_cli.tensor.unfoldings import noise_norm
 
-NOISE_WEIGHT = 0.003  # over the noise variance, on data in the unit range; three times as much fits the noise
+NOISE_PULL = 0.3  # how hard noise may pull on a singular value: less blurs, and more fits the noise
+
+
+def noise_weight(variance: float, shape: tuple[int, ...], rate: float) -> float:
+    """The weight of the squared error for samples with noise of that variance. Without noise it is infinite."""
+    return NOISE_PULL / (math.sqrt(variance * max(rate, 1e-9)) * noise_norm(shape)) if variance else math.inf
 
 
 class DataTerm(Protocol):

@@ -79,23 +79,3 @@ def scale_factors(residual: Array, weight: Array) -> tuple[Array, ...]:
 def levels_of(values: Array, weight: Array) -> Levels:
     level = picture_means(values, weight)
     return Levels(level, scale_factors(values - level, weight))
-
-
-def levels_around_gaps(values: Array, weight: Array) -> Levels:
-    """Levels that do not depend on which part of the scene a picture happens to show.
-
-    A level is a picture's offset from the scene that all share. A scale is that of its fine detail.
-    """
-    others = tuple(range(values.ndim - 2))
-    level, pixel_weight = picture_means(values, weight), weight.sum(others) + 1e-9
-    for _ in range(4):
-        scene = (weight * (values - level)).sum(others) / pixel_weight
-        level = picture_means(values - scene, weight)
-    if MODE == 0:
-        return Levels(level * 0 + level.mean(), tuple(np.ones(n, np.float32) for n in values.shape[:-2]))
-    if MODE == 1:
-        return Levels(level, tuple(np.ones(n, np.float32) for n in values.shape[:-2]))
-    return Levels(level, scale_factors(np.diff(values), weight[..., 1:] * weight[..., :-1]))
-
-
-MODE = 2

@@ -32,22 +32,41 @@ def find_holes(known: Array) -> Array:
     lattice = local_rate < rate / 2 and samples * rate > 100
     if lattice or (clumped and local_rate > DENSE):
         return missing
-    return _empty_squares(known, min(max(rate, local_rate), 0.9))
+    # Chance would leave no run of this many entries empty.
+    volume = math.log(100 * known.size) / -math.log1p(-min(max(rate, local_rate), 0.9))
+    pictures = math.prod(known.shape[:-2])
+    anywhere = known.reshape(pictures, *known.shape[-2:]).any(0)
+    return _empty_boxes(known, math.ceil(volume)) | _empty_boxes(anywhere, math.ceil(volume / pictures))
 
 
-def _empty_squares(known: Array, rate: float) -> Array:
-    """Squares without a sample, of a size at which chance would leave none empty."""
-    area = math.log(100 * known.size) / -math.log1p(-rate)
-    if area > known.shape[-2] * known.shape[-1]:
-        return np.zeros_like(known)
-    rows = min(math.ceil(math.sqrt(area)), known.shape[-2])
-    columns = min(math.ceil(area / rows), known.shape[-1])
-    filled, cells = known, {}
-    for axis, side in ((-2, math.ceil(area / columns)), (-1, columns)):
-        count = max(known.shape[axis] // side, 1)
-        cells[axis] = np.arange(known.shape[axis]) * count // known.shape[axis]
-        filled = np.logical_or.reduceat(filled, np.searchsorted(cells[axis], np.arange(count)), axis)
-    return np.zeros_like(known) if filled.all() else ~filled.take(cells[-2], -2).take(cells[-1], -1)
+def _empty_boxes(known: Array, area: int) -> Array:
+    """Squares, pieces of rows and pieces of columns, of at least that area, without a sample."""
+    holes, (height, width) = np.zeros_like(known), known.shape[-2:]
+    for rows in {min(math.ceil(math.sqrt(area)), height), math.ceil(area / width), min(area, height)}:
+        columns = math.ceil(area / rows)
+        if rows > height or columns > width:
+            continue
+        filled, cells = known, {}
+        for axis, side in ((-2, rows), (-1, columns)):
+            count = known.shape[axis] // side
+            cells[axis] = np.arange(known.shape[axis]) * count // known.shape[axis]
+            filled = np.logical_or.reduceat(filled, np.searchsorted(cells[axis], np.arange(count)), axis)
+        if not filled.all():
+            holes |= ~filled.take(cells[-2], -2).take(cells[-1], -1)
+    return holes
+
+
+def depths(known: Array) -> Array:
+    """For each entry, about log₂ of the distance to the nearest sample in its picture."""
+    depth, reached, reach = np.zeros(known.shape, np.uint8), known.copy(), 1
+    while reach < max(known.shape[-2:]) and not reached.all():
+        for lines in (reached.swapaxes(0, -2), reached.swapaxes(0, -1)):
+            before = lines.copy(order="K")
+            lines[reach:] |= before[:-reach]
+            lines[:-reach] |= before[reach:]
+        depth += ~reached
+        reach *= 2
+    return depth
 
 
 def nearest_known(known: Array, axis: int) -> tuple[Array, Array, Array]:

@@ -76,9 +76,10 @@ class OutlierMixture:
         tails = np.interp(share, (0.01, 0.08), (FEWEST_TAILS, TAILS)).item()
         tails = 1 / ((1 - noisy) / tails + noisy / NOISY_TAILS)
         distance = 1 + squares / (tails * self._variance)
-        evidence = self._evidence(distance, np.sqrt(self._variance) * unit, tails)
         if self._tubes:
-            evidence = self._by_pixel(evidence).ravel()[self._pixel]
+            evidence = self._tube_evidence(squares, self._variance, unit, tails)
+        else:
+            evidence = self._evidence(distance, np.sqrt(self._variance) * unit, tails)
         chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
@@ -99,6 +100,14 @@ class OutlierMixture:
         beyond = np.log(CLIPPED / mass[self._cell[at]]) - tails / 2 * log_distance[at]
         evidence[at] = np.logaddexp(evidence[at], beyond)
         return evidence
+
+    def _tube_evidence(self, squares: Array, variance: Array, unit: Array, tails: float) -> Array:
+        """A small bright object errs in all its samples at once, so it pays for its larger variance only once."""
+        counts = self._by_pixel(np.ones_like(squares))
+        excess = np.maximum((TAILS + self._by_pixel(squares / variance)) / (TAILS + counts), 1)
+        variance = variance * excess.ravel()[self._pixel]
+        evidence = self._by_pixel(self._evidence(1 + squares / (tails * variance), np.sqrt(variance) * unit, tails))
+        return (evidence - TAILS / 2 * (np.log(excess) + 1 / excess - 1)).ravel()[self._pixel]
 
     def _local_mean(self, squares: Array, chance: Array) -> Array:
         rows, columns = (_blur(length, self._reach) for length in self._shape[-2:])

@@ -7,12 +7,12 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.admm import Admm
 from fctn_cli.recovery.data_terms import (
-    NOISE_WEIGHT,
     Bounded,
     CorruptedSamples,
     DataTerm,
     ExactSamples,
     NoisySamples,
+    noise_weight,
 )
 from fctn_cli.recovery.outliers import plausible
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery, history_rows
@@ -26,6 +26,8 @@ FIRST_THRESHOLD = 0.22  # in the data's Frobenius norm about its mean; a low one
 SOFTNESS = 0.5  # the penalty's scale, as a share of the top singular value; a cold start needs it nearly convex
 OUTLIER_COST = 1.5  # in the usual λ of robust PCA
 OUTLIER_SCALE = 0.3  # of the data's range: errors beyond it cost little more
+PLAIN_WEIGHT = 1.8  # in the usual weight of noisy samples; a cold start needs more of them than a good one
+ROBUST_WEIGHT = 3.5  # outliers inflate the noise estimate, and their own term already bounds a sample's pull
 OUTLIER_SIZE = 3  # deviations of the noise, beyond which an error is an outlier
 
 
@@ -77,14 +79,11 @@ def _noise_variance(observed: Array, damage: Damage) -> float:
 def _data_term(observed: Array, damage: Damage, method: Method, noise: float) -> DataTerm:
     if not damage.noisy:
         return ExactSamples(observed)
-    if not damage.outliers:
-        return NoisySamples(observed, NOISE_WEIGHT / noise)
     rate, tubes = float(np.isfinite(observed).mean()), damage.outliers == "tube"
+    weight = noise_weight(noise, observed.shape, rate)
+    if not damage.outliers:
+        return NoisySamples(observed, PLAIN_WEIGHT * weight)
     tube = math.sqrt(max(rate * math.prod(observed.shape[:-2]), 1)) if tubes else 1
     cost = OUTLIER_COST * tube / (noise_norm(observed.shape) * math.sqrt(rate))
     penalty = PENALTIES[method.outlier_penalty or "log"]
-    weight = cost / tube / (FIT * math.sqrt(noise))
-    return CorruptedSamples(observed, weight, penalty, cost, OUTLIER_SCALE * tube, tubes)
-
-
-FIT = 1
+    return CorruptedSamples(observed, ROBUST_WEIGHT * weight, penalty, cost, OUTLIER_SCALE * tube, tubes)

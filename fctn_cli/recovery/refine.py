@@ -11,7 +11,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
 from fctn_cli.recovery.admm import Admm
-from fctn_cli.recovery.data_terms import NOISE_WEIGHT, CorruptedSamples, DataTerm, ExactSamples, NoisySamples
+from fctn_cli.recovery.data_terms import CorruptedSamples, DataTerm, ExactSamples, NoisySamples, noise_weight
 from fctn_cli.recovery.holdout import HeldOut
 from fctn_cli.recovery.problem import Method, Monitor, history_rows
 from fctn_cli.recovery.shrinkage import make_shrinker, saves_time
@@ -40,7 +40,7 @@ class Samples:
 
     def data_term(self, region: Region, error: float, mu: float, method: Method) -> DataTerm:
         observed = np.where(self.weight[region] > 0.5, self.values[region], np.nan)
-        fidelity = NOISE_WEIGHT / self.noise if self.noise else np.inf
+        fidelity = noise_weight(self.noise, observed.shape, float(self.weight[region].mean()))
         if self.doubtful:  # a sample may still be let go, the sooner the less it was trusted
             cost = 10 * error * self.weight[region] / (1 / mu + 1 / fidelity)
             penalty = PENALTIES[method.outlier_penalty or "log"]
@@ -68,7 +68,7 @@ class Refiner:
     def __init__(self, plan: Plan | None, method: Method) -> None:
         self.plan, self.method = plan, method
         wanted = plan and (method.asks_for_admm or plan.gain > 0)
-        self.history = history_rows("admm trial", np.array(plan.errors if plan else ()))
+        self.history = history_rows("admm, on one tile", np.array(plan.errors if plan else ()))
         chosen = plan and {
             "solver": plan.solver,
             "strength": plan.strength,
@@ -79,7 +79,7 @@ class Refiner:
 
     @classmethod
     def tuned(
-        cls, start: Array, samples: Samples, held: HeldOut, scale: Array, method: Method, monitor: Monitor
+        cls, start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method, monitor: Monitor
     ) -> "Refiner":
         """Try the ADMM where `start` errs most. `scale` turns each picture's errors into the data's units."""
         if not (method.effort.tries_admm or method.asks_for_admm):
@@ -117,7 +117,7 @@ def _solver(start: Array, samples: Samples, region: Region, plan: Plan, method: 
     return Admm(tile, samples.data_term(region, plan.error, mu, method), shrinker, mu, GROWTH)
 
 
-def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array, method: Method) -> Plan:
+def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method) -> Plan:
     error = math.sqrt(max(held.error(start) ** 2 - samples.noise, samples.noise / 30, 1e-10))
     first = Plan("exact" if method.solver == "auto" else method.solver, STRENGTHS[0], error)
     if not len(held.index):
@@ -142,7 +142,7 @@ def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array, method:
 
 
 def _trial(
-    start: Array, samples: Samples, region: Region, held: HeldOut, scale: Array, method: Method, plan: Plan
+    start: Array, samples: Samples, region: Region, held: HeldOut, scale: Array | None, method: Method, plan: Plan
 ) -> Plan:
     """Run the ADMM on one tile for as long as the held-out error falls."""
     admm = _solver(start, samples, region, plan, method)

@@ -1,5 +1,6 @@
 """Recovery from samples that lie at random: spectral estimates, mixed and refined as held-out samples advise."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ from fctn_cli.recovery.tiles import Tiling
 
 SPARSE = 0.03  # below this sampling rate, a small tile has too few samples to learn from
 TILE_SIDE, SPARSE_TILE_SIDE = 32, 48
+RARE = 0.01  # clean pictures have about this share of samples that look like outliers: glints and thin lines
+GROSS = 6  # typical errors, beyond which even a rare one is an outlier
 SURELY_INLIER = 0.9  # such a sample is returned as it is
 
 
@@ -26,6 +29,8 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
     )
     levels, values = whole.levels, np.where(known, observed, 0)
     standard, weight = levels.remove(values), without(whole.chance, index)
+    if damage.outliers and not whole.noise and np.mean(whole.chance[known] < 0.5) < RARE:
+        return _without_gross_errors(observed, np.abs(standard - whole.prior), whole.chance, method, monitor)
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
     rate = max(float(weight.mean()), 1e-9)
 
@@ -57,6 +62,16 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
         history=history + refiner.history,
         findings=findings | refiner.findings,
     )
+
+
+def _without_gross_errors(observed: Array, errors: Array, chance: Array, method: Method, monitor: Monitor) -> Recovery:
+    """Where outliers are rare, most doubted samples are real and carry the most news. Trust all but the worst."""
+    typical = np.sqrt(np.vdot(chance * errors, errors) / chance.sum())
+    gross = np.isfinite(observed) & (chance < 0.05) & (errors > GROSS * typical)
+    cleaned = np.where(gross, np.nan, observed)
+    if not np.isnan(cleaned).any():
+        return Recovery(observed, gross)
+    return replace(recover_scattered(cleaned, Damage(), method, monitor.within("trusted")), outliers=gross)
 
 
 def _regional(

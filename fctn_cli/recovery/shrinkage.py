@@ -6,13 +6,15 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.problem import Method
-from fctn_cli.tensor.penalties import PENALTIES, Penalty
+from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.tucker import Tucker, fixed_accuracy, fixed_rank
 from fctn_cli.tensor.unfoldings import balanced_splits, short_and_long_sides, shrink_unfolding
 
-CORE_PER_SAMPLE = 10  # entries of the core for each sample: fewer are faster, and lose detail that the samples hold
+CORE_PER_SAMPLE = 8  # entries of the core for each sample: fewer are faster, and lose detail that the samples hold
 LEAST_RANK = 12  # cutting an axis this short saves little
-DISCARDED = 0.6  # the compression may lose this share of what the shrinkage removed anyway; 0.9 costs 1 dB
+SPARED_PER_SAMPLE = 36  # the same trade for the adaptive core
+LEAST_DISCARDED = 0.2  # this much of what shrinkage removes can go at any sampling rate
+SHORT_AXIS = 32  # an adaptive core leaves shorter axes alone: cutting them loses more than it saves
 EIGH_COST = 20  # the time of a shrinkage's eigenproblem of order n, in n³ multiplications of a matrix product
 COMPRESSION_COST = 400  # the same for compressing and expanding, for each entry
 
@@ -20,8 +22,8 @@ COMPRESSION_COST = 400  # the same for compressing and expanding, for each entry
 class Shrinker:
     """Shrinks the singular values of every balanced unfolding, and averages the results."""
 
-    def __init__(self, penalty: Penalty, softness: float) -> None:
-        self.penalty, self.softness = penalty, softness
+    def __init__(self, method: Method, softness: float) -> None:
+        self.method, self.penalty, self.softness = method, PENALTIES[method.penalty or "log"], softness
         self.memory: dict[str, Array] = {}  # what one iteration hands to the next
 
     def shrink(self, tensor: Array, axis: int, weight: float, iteration: int) -> Array:
@@ -37,29 +39,30 @@ class Shrinker:
 class CoreShrinker(Shrinker):
     """Shrinks a Tucker core in place of the tensor, starting from the last iteration's subspaces.
 
-    With `ranks` the compression is the paper's Algorithm 1. With None it is Algorithm 2.
+    The core follows the number of `samples`: through the ranks of the paper's Algorithm 1,
+    or if `adaptive` through the tolerance of its Algorithm 2.
     """
 
-    def __init__(
-        self, penalty: Penalty, softness: float, ranks: tuple[int, ...] | None, sketch: str | None, seed: int
-    ) -> None:
-        super().__init__(penalty, softness)
-        self.ranks, self.sketch, self.seed = ranks, sketch, seed
+    def __init__(self, method: Method, softness: float, shape: tuple[int, ...], samples: float, adaptive: bool) -> None:
+        super().__init__(method, softness)
+        self.ranks, self.adaptive = ranks_for(shape, samples), adaptive
+        self.order = [int(axis) for axis in np.argsort(shape)[::-1] if shape[axis] > SHORT_AXIS or not adaptive]
+        # What shrinkage removes is nearly white, so a core keeps a share of it that is about its share of the entries.
+        self.discarded = max(1 - SPARED_PER_SAMPLE * samples / math.prod(shape), LEAST_DISCARDED)
 
     def shrink(self, tensor: Array, axis: int, weight: float, iteration: int) -> Array:
-        rng = np.random.default_rng([self.seed, iteration, axis])
+        rng, sketch = np.random.default_rng([self.method.seed, iteration, axis]), self.method.sketch
         warm = [self.memory.get(f"warm{axis}.{mode}") for mode in range(tensor.ndim)]
-        order = [int(mode) for mode in np.argsort(tensor.shape)[::-1] if tensor.shape[mode] > LEAST_RANK]
-        if self.ranks:
-            tucker = fixed_rank(tensor, self.ranks, sketch=self.sketch, order=order, rng=rng, warm=warm)
+        if self.adaptive:
+            tolerance = math.sqrt(self.discarded * float(self.memory.get(f"warm{axis}.removed", 1)))
+            tucker = fixed_accuracy(tensor, tolerance, sketch=sketch, order=self.order, rng=rng, warm=warm)
         else:
-            tolerance = float(self.memory.get(f"warm{axis}.tolerance", DISCARDED))
-            tucker = fixed_accuracy(tensor, tolerance, sketch=self.sketch, order=order, rng=rng, warm=warm)
+            tucker = fixed_rank(tensor, self.ranks, sketch=sketch, order=self.order, rng=rng, warm=warm)
         self.memory.update({f"warm{axis}.{mode}": f for mode, f in enumerate(tucker.factors) if f is not None})
         core = super().shrink(tucker.core, axis, weight, iteration)
-        if not self.ranks:
+        if self.adaptive:
             kept = float(np.vdot(core, tucker.core)) / max(float(np.vdot(tensor, tensor)), 1e-30)
-            self.memory[f"warm{axis}.tolerance"] = np.array(DISCARDED * math.sqrt(max(1 - kept, 1e-3)))
+            self.memory[f"warm{axis}.removed"] = np.array(min(max(1 - kept, 0.002), 1))
         return Tucker(core, tucker.factors).expand(tensor)
 
 
@@ -81,8 +84,6 @@ def saves_time(shape: tuple[int, ...], samples: float) -> bool:
 
 
 def make_shrinker(solver: str, method: Method, softness: float, shape: tuple[int, ...], samples: float) -> Shrinker:
-    penalty = PENALTIES[method.penalty or "log"]
     if solver == "exact":
-        return Shrinker(penalty, softness)
-    ranks = ranks_for(shape, samples) if solver == "fixed-rank" else None
-    return CoreShrinker(penalty, softness, ranks, method.sketch, method.seed)
+        return Shrinker(method, softness)
+    return CoreShrinker(method, softness, shape, samples, adaptive=solver == "fixed-accuracy")

@@ -86,7 +86,7 @@ def fit_whole(
         np.zeros_like(standard)[None],
         cosine_basis(values.shape),
         Spectrum.natural(values.shape, variance),
-        _believed_noise(0, levels, damage.step),
+        min(damage.step**2 / 6, variance),
     )
     errors = []
     for step in range(steps):
@@ -97,23 +97,24 @@ def fit_whole(
             wiener, levels = _restandardised(wiener, levels, values)
         wiener.step(learn=step % 2 == 1, adapt=True)
         if damage.noisy and step % 2:
-            wiener.set_noise(_believed_noise(wiener.floor, levels, damage.step))
+            wiener.set_noise(_believed_noise(wiener, levels, damage.step))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])
         errors.append(judge.error(wiener.prior, levels.scale))
         advance((step + 1) / steps)
-    noise = _believed_noise(wiener.floor if damage.noisy else 0, levels, damage.step)
+    noise = _believed_noise(wiener, levels, damage.step) if damage.noisy else 0
     return SpectralFit(
         levels, wiener.estimate()[0], wiener.prior[0], chance, wiener.basis, wiener.spectrum, wiener.gain, noise,
         np.array(errors),
     )  # fmt: skip
 
 
-def _believed_noise(floor: float, levels: Levels, step: float) -> float:
-    """The noise variance to filter with, in standard units, given the measured `floor`."""
-    units = float(np.mean(levels.scale**-2))
-    # Dither adds step²/6 on average, but less where coarse levels happen to lie on the signal.
-    dither = min(step, 0.25) ** 2 / 6 * units
-    return floor if floor - dither > TEXTURE**2 * units else dither
+def _believed_noise(wiener: WienerFilter, levels: Levels, step: float) -> float:
+    """The variance, in standard units, that dither must have added; or the measured one, if that is clearly more."""
+    units, dither = float(np.mean(levels.scale**-2)), 0.0
+    if step:  # at a share f of the way between two levels, dither adds step²·f·(1 − f)
+        between = np.clip(wiener.prior[0, ..., ::3, ::3] * levels.scale + levels.level, 0, None) / step % 1
+        dither = float(np.mean(between * (1 - between) * (step / levels.scale) ** 2)) + step**2 / 1e3 * units
+    return wiener.floor if wiener.floor - dither > TEXTURE**2 * units else dither
 
 
 def _restandardised(wiener: WienerFilter, levels: Levels, values: Array) -> tuple[WienerFilter, Levels]:

@@ -11,7 +11,7 @@ from fctn_cli.tensor.gradients import laplacian_eigenvalues
 from fctn_cli.tensor.transforms import along, apply_along, transform
 
 BINS_PER_OCTAVE = 2.5  # more follow the spectrum more closely, and more of its noise
-QUIET_SHARE = 0.1  # the weakest coefficients that the noise floor is read from; more let in signal
+QUIET_SHARE = 0.2  # the weakest coefficients that the noise floor is read from; more let in signal
 LEAST_POWER = 1e-14
 
 
@@ -78,18 +78,22 @@ class Spectrum:
         lines, gain = coefficients.reshape(-1, coefficients.shape[-1]), gain.reshape(-1, gain.shape[-1])
         in_pieces(lambda part: np.multiply(lines[part], gain[part] @ self.bins[-1], out=lines[part]), *lines.shape)
 
-    def _weakest(self, share: float) -> Array:
+    def _weakest(self, share: float, power: Array) -> Array:
         """The flat indices, weakest first, of the cells that hold that share of the coefficients."""
-        order = np.argsort(self.power, axis=None, kind="stable")
+        order = np.argsort(power, axis=None, kind="stable")
         return order[: np.searchsorted(np.cumsum(self._shares.ravel()[order]), share) + 1]
 
     def loudest(self, share: float) -> float:
         """The power that this share of the coefficients exceeds."""
-        return float(self.power.ravel()[self._weakest(1 - share)[-1]])
+        return float(self.power.ravel()[self._weakest(1 - share, self.power)[-1]])
 
     def floor(self, energy: Array) -> float:
-        """The mean energy of the coefficients that should hold the least signal."""
-        quiet = self._weakest(QUIET_SHARE)
+        """The mean energy of the coefficients that should hold the least signal.
+
+        Only high spatial frequencies count. At the others, a learned basis has sorted the noise itself.
+        """
+        rows, columns = (table.argmax(1) < 0.4 * (table.shape[1] - 1) for table in self.bins[-2:])
+        quiet = self._weakest(QUIET_SHARE, np.where(rows[:, None] & columns, np.inf, self.power))
         return float(energy.ravel()[quiet].sum() / self.counts.ravel()[quiet].sum())
 
     def learn(self, energy: Array, noise: Array, inertia: float) -> None:

@@ -10,17 +10,17 @@ def _cut(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, slice(start, stop))
 
 
-def gradient(tensor: Array, axis: int) -> Array:
+def gradient(tensor: Array, axis: int, out: Array | None = None) -> Array:
     """Return x[i + 1] − x[i] along `axis`, and 0 in the last place."""
-    out = np.empty_like(tensor)
+    out = np.empty_like(tensor) if out is None else out
     np.subtract(tensor[_cut(axis, 1, None)], tensor[_cut(axis, None, -1)], out=out[_cut(axis, None, -1)])
     out[_cut(axis, -1, None)] = 0
     return out
 
 
-def gradient_adjoint(tensor: Array, axis: int) -> Array:
+def gradient_adjoint(tensor: Array, axis: int, out: Array | None = None) -> Array:
     """Return ∇ᵀ `tensor`, for the ∇ of `gradient`."""
-    out = np.negative(tensor)
+    out = np.negative(tensor, out=out)
     out[_cut(axis, -1, None)] = 0
     out[_cut(axis, 1, None)] += tensor[_cut(axis, None, -1)]
     return out
