@@ -11,7 +11,6 @@ from fctn_cli.parallel import in_pieces
 WINDOW = 7  # SSIM's square window and its two constants are scikit-image's defaults
 LUMINANCE, CONTRAST = 0.01**2, 0.03**2
 EXACT = 1e-12  # the squared error of an exact slice, which so scores 120 dB and keeps the mean finite
-PATCH_ENTRIES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,10 @@ class Quality:
     mrse: float | None
 
 
-def measure(truth: Grid, result: Grid, low: float, high: float) -> Quality:
+def measure(truth: Grid, result: Grid, low: float, high: float, patch_entries: int = 1 << 21) -> Quality:
     """Compare two grids, rows × columns × the rest, patch by patch. The truth ranges from `low` to `high`."""
     (rows, columns, *rest), span = truth.shape, high - low or 1.0
-    side = max(math.isqrt(PATCH_ENTRIES // math.prod(rest)), WINDOW)
+    side = max(math.isqrt(patch_entries // math.prod(rest)), WINDOW)
     sums = np.zeros((5, math.prod(rest)))
     for top in range(0, rows, side):
         for left in range(0, columns, side):

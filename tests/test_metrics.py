@@ -8,13 +8,12 @@ from tests.scenes import scene
 
 @pytest.mark.parametrize("shape", [(30, 34), (30, 34, 3, 2)])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (255, 0), (1e-9, 0), (10, 273)])
-@pytest.mark.parametrize("patch", [metrics.PATCH_ENTRIES, 200])
-def test_metrics_equal_scikit_images(shape, scale, offset, patch, monkeypatch):
-    monkeypatch.setattr(metrics, "PATCH_ENTRIES", patch)
+@pytest.mark.parametrize("patch", [10**6, 200])
+def test_metrics_equal_scikit_images(shape, scale, offset, patch):
     truth = scene(shape).astype(float) * scale + offset
     result = truth + 0.05 * scale * np.random.default_rng(0).standard_normal(shape)
     pairs = list(zip(*(each.reshape(30, 34, -1).T for each in (truth, result)), strict=True))
-    quality = metrics.measure(truth, result, offset, offset + scale)
+    quality = metrics.measure(truth, result, offset, offset + scale, patch)
     assert quality.mpsnr == pytest.approx(
         np.mean([peak_signal_noise_ratio(*p, data_range=scale) for p in pairs]), abs=1e-3
     )

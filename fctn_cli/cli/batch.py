@@ -8,7 +8,7 @@ import typer
 
 from fctn_cli.cli.flags import MACHINE, takes
 from fctn_cli.cli.job import FIGURES
-from fctn_cli.cli.process import prepare_libraries
+from fctn_cli.cli.process import prepare_libraries, reuse_freed_memory
 from fctn_cli.cli.progress import log, showing_progress
 from fctn_cli.errors import InputError
 
@@ -41,6 +41,7 @@ def batch(
     given = {name: value for name, value in flags.items() if value is not None}
     wide = {name: value for name, value in (plan.fixed | given).items() if name in BATCH_WIDE}
     whole = Settings.parse(command="complete", input=config, **(wide | given))
+    reuse_freed_memory(whole.max_memory)
     everything = list_jobs(plan, given)
     jobs = part.share(everything)
 

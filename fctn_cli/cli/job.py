@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from fctn_cli.cli.process import prepare_libraries
+from fctn_cli.cli.process import prepare_libraries, reuse_freed_memory
 from fctn_cli.cli.progress import log, showing_progress
 
 FIGURES = {
@@ -24,6 +24,7 @@ def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
     from fctn_cli.jobs.settings import Settings
 
     settings = Settings.parse(command=command, input=input, **flags)
+    reuse_freed_memory(settings.max_memory)
     with showing_progress(settings.quiet) as progress:
         report = run_job(settings, progress)
     figures = ", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)

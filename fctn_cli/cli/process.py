@@ -7,7 +7,7 @@ import sys
 from types import FrameType
 
 from fctn_cli.errors import InputError, one_line
-from fctn_cli.resources import available_cpus
+from fctn_cli.resources import available_cpus, available_memory
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
@@ -32,10 +32,14 @@ def prepare_libraries(threads: int | None) -> None:
         return
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = str(max(threads or available_cpus(), 1))
-    # glibc hands each freed array back to the kernel, which then has to clear its pages for the next one.
+
+
+def reuse_freed_memory(allowed: int | None) -> None:
+    """glibc hands each freed array back to the kernel, which must clear it for the next one. Let it keep a few."""
+    kept = min((allowed or available_memory()) // 32, 256 << 20)
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(M_MMAP_THRESHOLD, min(kept // 2, 32 << 20))
+        mallopt(M_TRIM_THRESHOLD, kept)
 
 
 def explain(error: BaseException) -> tuple[str, int]:

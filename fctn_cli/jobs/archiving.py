@@ -17,8 +17,8 @@ from fctn_cli.formats import Header, atomic_path, check_output, output_header, w
 from fctn_cli.formats.archive import read_archive, write_archive
 from fctn_cli.formats.registry import format_named
 from fctn_cli.jobs.checkpoint import Checkpoint
-from fctn_cli.jobs.engine import BASE_BYTES, Progress
-from fctn_cli.jobs.inputs import open_input
+from fctn_cli.jobs.engine import BASE_BYTES, Progress, patch_entries
+from fctn_cli.jobs.inputs import announce, open_input
 from fctn_cli.jobs.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
 from fctn_cli.jobs.preview import draw_preview
 from fctn_cli.jobs.report import Report, write_report
@@ -80,20 +80,20 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
         header, output = cube.header, settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
         stamp = fingerprint(settings, cube.files)
         check_targets(settings, output, [output, *side_files(settings, output)], cube.files, stamp)
-        for note in cube.notes:
-            log.info("%s", note)
-        found = survey(cube.values)
+        budget = _budget(settings, cube.resident_bytes)
+        found = survey(cube.values, patch_entries(budget))
         progress("compressing", 0)
         encoded = encode_grid(cube.values, header, settings, progress, cube.resident_bytes)
         missing_share = 1 - found.samples / math.prod(header.shape)
-        log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
+        announce(settings, cube, missing_share)
         for note in encoded.notes:
             log.warning("%s", note)
 
-        decoded = decode(encoded, cache_bytes=_budget(settings, cube.resident_bytes) // 2)
+        decoded = decode(encoded, cache_bytes=budget // 2)
         result = Mapped(decoded, lambda values, _: header.as_stored(values))
         with threadpool_limits(settings.threads or available_cpus()):
-            quality = measure(cube.values, result, *((found.low, found.high) if found.samples else (0, 1)))
+            low, high = (found.low, found.high) if found.samples else (0, 1)
+            quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
             checkpoint = Checkpoint(output, stamp)
             checkpoint.begin()
             with atomic_path(output) as temporary:

@@ -27,6 +27,7 @@ Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and th
 HIGHEST_ORDER = 6
 BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
+PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
 STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
@@ -40,7 +41,6 @@ def no_progress(stage: str, done: float) -> None:
 class Plan:
     tiling: Tiling
     threads: int
-    bytes: int  # an upper estimate of the peak
     room: int  # the bytes that blocks may take
 
 
@@ -62,7 +62,12 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
             "Raise --max-memory or the job's own limit."
         )
     count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
-    return Plan(tiling, count, needed + max(count - 2, 0) * THREAD_BYTES, room)
+    return Plan(tiling, count, room)
+
+
+def patch_entries(room: int) -> int:
+    """How much of a grid to read at a time. More decompresses a chunked file less often."""
+    return min(max(room // PATCH_BYTES, 1 << 16), 1 << 23)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Opens the files that a job reads."""
 
+import logging
 from dataclasses import replace
 
 from fctn_cli.errors import InputError
@@ -10,6 +11,8 @@ from fctn_cli.formats.reading import shape_text
 from fctn_cli.formats.values import Values
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.resources import available_memory
+
+log = logging.getLogger("fctn")
 
 
 def open_input(settings: Settings) -> Cube:
@@ -24,6 +27,13 @@ def open_input(settings: Settings) -> Cube:
         mask_marks=settings.mask_marks,
         max_bytes=settings.max_memory or available_memory(),
     )
+
+
+def announce(settings: Settings, cube: Cube, missing_share: float) -> None:
+    """Log how the input was read. Call it after the checks, so that a refusal stays one line."""
+    for note in cube.notes:
+        log.info("%s", note)
+    log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
 
 
 def open_reference(settings: Settings, cube: Cube) -> Cube:

@@ -15,8 +15,8 @@ from fctn_cli.errors import InputError
 from fctn_cli.formats import Cube, Header, check_output, default_suffix, output_header, write_cube
 from fctn_cli.formats.atomic import remove_leftovers
 from fctn_cli.jobs.checkpoint import Checkpoint
-from fctn_cli.jobs.engine import Progress, make_plan, restore_grid
-from fctn_cli.jobs.inputs import open_input, open_reference
+from fctn_cli.jobs.engine import Progress, make_plan, patch_entries, restore_grid
+from fctn_cli.jobs.inputs import announce, open_input, open_reference
 from fctn_cli.jobs.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
 from fctn_cli.jobs.preview import draw_preview
 from fctn_cli.jobs.report import Report, write_report
@@ -36,12 +36,11 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         cube = stack.enter_context(open_input(settings))
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
-        for note in cube.notes:
-            log.info("%s", note)
         plan = make_plan(cube.values.shape, settings, sum(source.resident_bytes for source in sources))
         whole = len(plan.tiling.regions) == 1
         given = cube.values[()] if whole else cube.values
-        found = survey(given)
+        patch = patch_entries(plan.room)
+        found = survey(given, patch)
         if not found.samples:
             raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
         observed, facts, step = _measurement(given, found, settings, whole)
@@ -58,7 +57,9 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         check_targets(settings, output, targets, inputs, stamp)
 
         missing_share = 1 - facts.samples / math.prod(observed.shape)
-        log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
+        announce(settings, cube, missing_share)
+        if header != cube.header:
+            log.info("The result lies between the input's %s levels, so it is stored as floats.", cube.header.dtype)
         checkpoint = Checkpoint(output, stamp, plan.tiling.tile_shape, len(plan.tiling.regions))
         outcome = restore_grid(observed, facts, settings, step, plan, checkpoint, progress)
         if outcome.details["empty_blocks"]:
@@ -79,9 +80,9 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         truth = given if settings.simulates else reference.values if reference else None
         results: Report = {"missing_share": missing_share, "mpsnr": None, "mssim": None, "mrse": None}
         if truth is not None:
-            known = survey(truth) if reference else found
+            known = survey(truth, patch) if reference else found
             with threads(plan.threads):
-                results |= asdict(measure(truth, result, known.low, known.high))
+                results |= asdict(measure(truth, result, known.low, known.high, patch))
         results |= {"step": step} if settings.command == "quantize" else {}
         results |= {"threads": plan.threads, **outcome.details}
 
@@ -122,7 +123,6 @@ def needs_floats(header: Header, found: Survey) -> bool:
 
 def _result_header(header: Header, found: Survey, settings: Settings) -> Header:
     if settings.command == "quantize" and not settings.simulates and needs_floats(header, found):
-        log.info("The result lies between the input's %s levels, so it is stored as floats.", header.dtype.name)
         return header.as_float(header.value_dtype)
     return header
 

@@ -7,7 +7,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Grid, slabs
 from fctn_cli.errors import InputError
 
-ENTRIES = 1 << 20
+ENTRIES = 1 << 18
 MOST_LEVELS = 1 << 16
 OFF_LEVEL = 0.02  # the share of a step by which rounding may have moved a sample
 
@@ -21,10 +21,10 @@ class Survey:
     seen: Array  # rows × columns: whether any picture has a sample there
 
 
-def survey(grid: Grid) -> Survey:
+def survey(grid: Grid, entries: int = ENTRIES) -> Survey:
     counts, sums, seen = np.zeros(grid.shape[2:]), np.zeros(grid.shape[2:]), np.zeros(grid.shape[:2], bool)
     low, high = np.inf, -np.inf
-    for region in slabs(grid.shape, ENTRIES):
+    for region in slabs(grid.shape, entries):
         values = grid[region]
         known = ~np.isnan(values)
         counts[region[2:]] += known.sum(0, dtype=np.int32).sum(0)

@@ -10,7 +10,7 @@ from fctn_cli.recovery.problem import Damage, Method
 from fctn_cli.recovery.tiles import Tiling
 
 # Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
-PLAIN_BYTES, OUTLIER_BYTES, PAPER_BYTES = 150, 190, 190
+PLAIN_BYTES, OUTLIER_BYTES, PAPER_BYTES = 120, 175, 190
 # The default method gains nothing from larger blocks, and its transforms cost more for each entry.
 MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96
 OVERLAP = 16  # pixels: a block's estimate is poor only this near to its edge

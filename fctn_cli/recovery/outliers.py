@@ -6,22 +6,19 @@ from functools import lru_cache
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.levels import Levels, picture_means, scale_factors
-from fctn_cli.tensor.transforms import transform
 
 TAILS = 4  # degrees of freedom of the inliers' errors: lower keeps more edges, and more outliers
 NOISY_TAILS = 30  # the same where dense noise makes up the error
 VALUE_BINS = 32  # more follow the outliers' values more closely, and mistake more inliers for them
 NEIGHBOURS = 100  # samples behind a local variance: fewer follow edges, and let outliers hide each other
 CLIPPED = 0.1  # how readily an extreme value is believed; at 0.5, half salt and pepper passes for noise
-FEWEST_TAILS = 2  # the same where outliers are rare, so that clean data keeps its glints and shadows
 FAR = 100  # median deviations from the median, beyond which a lone value is not data
-TUBE_STEPS = 10
+WIDEST_INLIER = 0.05  # of the range: a wider error spares more small objects, and more bad tubes
 EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
 
 
 @lru_cache(maxsize=8)
-def _blur(length: int, width: float) -> Array:
+def blur_matrix(length: int, width: float) -> Array:
     index = np.arange(length)
     kernel = np.exp(-0.5 * np.minimum(((index[:, None] - index) / width) ** 2, 60))
     return (kernel / kernel.sum(1, keepdims=True)).astype(np.float32)
@@ -39,6 +36,12 @@ def _value_cells(values: Array, step: float) -> tuple[Array, Array]:
     cells = 1 + np.minimum((values - low) * (VALUE_BINS / span), VALUE_BINS - 1).astype(np.intp)
     cells[values == low], cells[values == high] = 0, VALUE_BINS + 1
     return cells, np.array([span / 1024, *[span / VALUE_BINS] * VALUE_BINS, span / 1024])
+
+
+def _log_density(squares: Array, variance: Array, unit: Array, tails: float) -> Array:
+    """Of Student's t, for errors that were divided by `unit` before they were squared."""
+    peak = math.lgamma((tails + 1) / 2) - math.lgamma(tails / 2) - math.log(tails * math.pi) / 2
+    return peak - np.log(np.sqrt(variance) * unit) - (tails + 1) / 2 * np.log1p(squares / (tails * variance))
 
 
 class OutlierMixture:
@@ -72,14 +75,10 @@ class OutlierMixture:
         if self._variance is None:
             self._variance = np.full_like(squares, max(2 * np.median(squares), 1e-8))
         noisy = min(noise / float(self._variance.mean()), 1)
-        share = float(self._outliers.sum())
-        tails = np.interp(share, (0.01, 0.08), (FEWEST_TAILS, TAILS)).item()
-        tails = 1 / ((1 - noisy) / tails + noisy / NOISY_TAILS)
+        share, tails = float(self._outliers.sum()), 1 / ((1 - noisy) / TAILS + noisy / NOISY_TAILS)
         distance = 1 + squares / (tails * self._variance)
-        if self._tubes:
-            evidence = self._tube_evidence(squares, self._variance, unit, tails)
-        else:
-            evidence = self._evidence(distance, np.sqrt(self._variance) * unit, tails)
+        weigh = self._tube_evidence if self._tubes else self._entry_evidence
+        evidence = weigh(squares, self._variance, unit, tails)
         chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
@@ -89,28 +88,30 @@ class OutlierMixture:
         weight.ravel()[self._index] = chance
         return weight
 
-    def _evidence(self, distance: Array, deviation: Array, tails: float) -> Array:
+    def _entry_evidence(self, squares: Array, variance: Array, unit: Array, tails: float) -> Array:
         """The log of each sample's density as an inlier over its density as an outlier."""
         mass = (1 - EVEN) * self._outliers / self._outliers.sum() + EVEN * self._widths / self._widths.sum()
-        peak = math.exp(math.lgamma((tails + 1) / 2) - math.lgamma(tails / 2)) / math.sqrt(tails * math.pi)
-        log_distance = np.log(distance)
-        evidence = np.log(peak * self._widths / mass).astype(np.float32)[self._cell]
-        evidence -= np.log(deviation) + (tails + 1) / 2 * log_distance
+        evidence = _log_density(squares, variance, unit, tails)
+        evidence += np.log(self._widths / mass).astype(np.float32)[self._cell]
         at = self._extremes  # an inlier that was clipped, as a black background is, stands for the whole tail beyond it
-        beyond = np.log(CLIPPED / mass[self._cell[at]]) - tails / 2 * log_distance[at]
+        beyond = np.log(CLIPPED / mass[self._cell[at]]) - tails / 2 * np.log1p(squares[at] / (tails * variance[at]))
         evidence[at] = np.logaddexp(evidence[at], beyond)
         return evidence
 
     def _tube_evidence(self, squares: Array, variance: Array, unit: Array, tails: float) -> Array:
-        """A small bright object errs in all its samples at once, so it pays for its larger variance only once."""
-        counts = self._by_pixel(np.ones_like(squares))
-        excess = np.maximum((TAILS + self._by_pixel(squares / variance)) / (TAILS + counts), 1)
-        variance = variance * excess.ravel()[self._pixel]
-        evidence = self._by_pixel(self._evidence(1 + squares / (tails * variance), np.sqrt(variance) * unit, tails))
-        return (evidence - TAILS / 2 * (np.log(excess) + 1 / excess - 1)).ravel()[self._pixel]
+        """The same, summed over each sample's tube.
+
+        A small bright object errs in all its samples at once, and so pays for a wider variance only once.
+        Its values go together too, and a learned density would take that likeness for guilt: here it is flat.
+        """
+        excess = (TAILS + self._by_pixel(squares / variance)) / (TAILS + self._by_pixel(np.ones_like(squares)))
+        widened = np.minimum(variance * excess.ravel()[self._pixel], (WIDEST_INLIER / unit) ** 2)
+        widened[self._extremes] = 0  # a dead pixel in a dark scene is not far off, and must not be excused
+        evidence = _log_density(squares, np.maximum(variance, widened), unit, tails) + math.log(self._widths.sum())
+        return (self._by_pixel(evidence) - TAILS / 2 * np.log(np.maximum(excess, 1))).ravel()[self._pixel]
 
     def _local_mean(self, squares: Array, chance: Array) -> Array:
-        rows, columns = (_blur(length, self._reach) for length in self._shape[-2:])
+        rows, columns = (blur_matrix(length, self._reach) for length in self._shape[-2:])
         top, bottom = (rows @ self._by_pixel(each) @ columns.T for each in (chance * squares, chance))
         # A little of the overall mean speaks for the places that have no inlier.
         local = (top + 0.02 * top.mean()) / (bottom + 0.02 * bottom.mean() + 1e-12)
@@ -134,21 +135,3 @@ def plausible(observed: Array) -> Array:
     company = np.abs(observed[known] - middle) > FAR / 3 * np.median(distances[distances > 0])
     neighbours = far[known][1:] & company[:-1]
     return known if neighbours.sum() > (0.5 + company.mean() / 2) * far.sum() else known & ~far
-
-
-def find_bad_tubes(observed: Array, step: float) -> Array:
-    """The samples at pixels that their neighbours contradict, through all the pictures together."""
-    known = np.isfinite(observed)
-    values, weight = np.where(known, observed, 0), plausible(observed).astype(np.float32)
-    mixture = OutlierMixture(observed, tubes=True, step=step)
-    width = max(0.7 / math.sqrt(known.mean()), 0.7)
-    rows, columns = (_blur(length, width) for length in observed.shape[-2:])
-    own = np.outer(np.diag(rows), np.diag(columns))
-    for _ in range(TUBE_STEPS):
-        level = picture_means(values, weight)
-        sums, counts = (transform(each, [rows, columns]) - own * each for each in (weight * (values - level), weight))
-        prediction = sums / (np.maximum(counts, 0) + 1e-3 * weight.mean() + 1e-9)
-        scale = Levels(level, scale_factors(values - level - prediction, weight)).scale
-        weight = mixture.chances(prediction / scale, level, scale, noise=0)
-    bad = known & (weight < 0.5)
-    return bad if bad.sum() < known.sum() else np.zeros_like(bad)

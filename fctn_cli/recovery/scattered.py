@@ -8,14 +8,13 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.holdout import HeldOut, mixed, scattered_positions
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery, State, history_rows
+from fctn_cli.recovery.rarity import rare_outliers
 from fctn_cli.recovery.refine import Refiner, Samples
 from fctn_cli.recovery.spectral import SpectralFit, fit_tiles, fit_whole, without
 from fctn_cli.recovery.tiles import Tiling
 
 SPARSE = 0.03  # below this sampling rate, a small tile has too few samples to learn from
 TILE_SIDE, SPARSE_TILE_SIDE = 32, 48
-RARE = 0.01  # clean pictures have about this share of samples that look like outliers: glints and thin lines
-GROSS = 6  # typical errors, beyond which even a rare one is an outlier
 SURELY_INLIER = 0.9  # such a sample is returned as it is
 
 
@@ -29,8 +28,14 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
     )
     levels, values = whole.levels, np.where(known, observed, 0)
     standard, weight = levels.remove(values), without(whole.chance, index)
-    if damage.outliers and not whole.noise and np.mean(whole.chance[known] < 0.5) < RARE:
-        return _without_gross_errors(observed, np.abs(standard - whole.prior), whole.chance, method, monitor)
+    if damage.outliers and not whole.noise:
+        gross = rare_outliers(np.where(known, standard - whole.prior, 0), whole.chance)
+        if gross is not None:
+            del whole, values, standard, weight
+            if known.all() and not gross.any():
+                return Recovery(observed, gross)
+            trusted = recover_scattered(np.where(gross, np.nan, observed), Damage(), method, monitor.within("trusted"))
+            return replace(trusted, outliers=gross)
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
     rate = max(float(weight.mean()), 1e-9)
 
@@ -62,16 +67,6 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
         history=history + refiner.history,
         findings=findings | refiner.findings,
     )
-
-
-def _without_gross_errors(observed: Array, errors: Array, chance: Array, method: Method, monitor: Monitor) -> Recovery:
-    """Where outliers are rare, most doubted samples are real and carry the most news. Trust all but the worst."""
-    typical = np.sqrt(np.vdot(chance * errors, errors) / chance.sum())
-    gross = np.isfinite(observed) & (chance < 0.05) & (errors > GROSS * typical)
-    cleaned = np.where(gross, np.nan, observed)
-    if not np.isnan(cleaned).any():
-        return Recovery(observed, gross)
-    return replace(recover_scattered(cleaned, Damage(), method, monitor.within("trusted")), outliers=gross)
 
 
 def _regional(

@@ -1,0 +1,40 @@
+"""Tells data with few or no outliers from data with many.
+
+A mixture always finds some: glints, thin lines and the rims of shadows. Those samples carry the most news,
+so where outliers are rare, only the ones beyond doubt are let go.
+"""
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+
+GROSS = 6  # typical errors, beyond which a doubted sample is a suspect
+RARE = 0.004  # with fewer suspects than this, all other samples are trusted
+FEW = 0.05  # with more than this, they are outliers whatever their neighbours say
+AGREEMENT = 0.3  # among the suspects' neighbours, beyond which most suspects are taken for real
+
+
+def rare_outliers(errors: Array, chance: Array) -> Array | None:
+    """The samples to drop, so that the rest can be trusted fully; or None if there are too many outliers for that.
+
+    `errors` are those of predictions that did not see the sample, and 0 where there is none.
+    """
+    size = errors / np.sqrt(np.vdot(chance * errors, errors) / (chance.sum() + 1e-9) + 1e-20)
+    suspects = (chance < 0.5) & (np.abs(size) > GROSS)
+    share = int(suspects.sum()) / (int(np.count_nonzero(errors)) or 1)
+    if share > FEW:
+        return None
+    # An outlier says nothing of its neighbours' errors, but the neighbours of a glint err the same way.
+    real, calm_neighbours, backed = False, np.zeros(size.shape, np.uint8), np.zeros(size.shape, bool)
+    for axis in range(size.ndim):
+        line, flagged, calm, support = (np.moveaxis(a, axis, 0) for a in (size, suspects, calm_neighbours, backed))
+        votes = np.sign(line[1:] * line[:-1])[flagged[1:] | flagged[:-1]]
+        cast = int(np.count_nonzero(votes))
+        real |= bool(votes.sum() > max(AGREEMENT * cast, 3 * cast**0.5))
+        for here, there in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
+            large = np.abs(line[there]) > GROSS / 2
+            support[here] |= large
+            calm[here] += ~large & (line[there] != 0)
+    if real:
+        return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3)
+    return suspects if share < RARE else None
