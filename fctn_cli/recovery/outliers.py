@@ -59,7 +59,8 @@ class OutlierMixture:
         self._values = observed.ravel()[self._index]
         self._cell, self._widths = _value_cells(self._values, step)
         self._counts = np.bincount(self._cell, minlength=len(self._widths))
-        self._extremes = np.flatnonzero((self._values == self._values.min()) | (self._values == self._values.max()))
+        self._range = self._values.min(), self._values.max()
+        self._extremes = np.flatnonzero((self._values == self._range[0]) | (self._values == self._range[1]))
         self._reach = max(math.sqrt(NEIGHBOURS * self._pixels / len(self._index) / (4 * math.pi)), 0.7)
         self._outliers = 0.3 * self._widths / self._widths.sum()  # the share of all samples, in each cell
         self._variance: Array | None = None
@@ -71,7 +72,8 @@ class OutlierMixture:
         have one value for each picture, and `noise` is a variance in the units of `prior`.
         """
         unit = scale.ravel()[self._slice]
-        squares = ((self._values - level.ravel()[self._slice]) / unit - prior.ravel()[self._index]) ** 2
+        prediction = level.ravel()[self._slice] + unit * prior.ravel()[self._index]
+        squares = ((self._values - prediction.clip(*self._range)) / unit) ** 2
         if self._variance is None:
             self._variance = np.full_like(squares, max(2 * np.median(squares), 1e-8))
         noisy = min(noise / float(self._variance.mean()), 1)

@@ -20,7 +20,8 @@ class Damage:
 
 @dataclass(frozen=True)
 class Effort:
-    spectral_steps: int
+    spectral_steps: int  # at least
+    spectral_price: float  # the dB that a further pair of steps must gain on the held-out samples
     tilings: tuple[tuple[float, float], ...]  # each one's side, as a multiple of the usual, and its overlap
     kriging_rounds: int
     admm_overlap: float
@@ -29,9 +30,9 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(12, (), 1, 0.15, 0.05, tries_admm=False),
-    "normal": Effort(24, ((1, 0.5),), 2, 0.15, 0.025),
-    "best": Effort(48, ((2, 0.5), (1, 0.75), (0.5, 0.5)), 4, 0.5, 0.003),
+    "fast": Effort(10, 0.6, (), 1, 0.15, 0.05, tries_admm=False),
+    "normal": Effort(20, 0.05, ((1, 0.5),), 2, 0.15, 0.025),
+    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), 4, 0.5, 0.003),
 }
 
 

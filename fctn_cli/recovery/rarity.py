@@ -10,14 +10,16 @@ from fctn_cli.arrays import Array
 
 GROSS = 6  # typical errors, beyond which a doubted sample is a suspect
 RARE = 0.004  # with fewer suspects than this, all other samples are trusted
+CLEAR = 0.12  # of the range: a rare outlier nearer than this does less harm than dropping a real sample
 FEW = 0.05  # with more than this, they are outliers whatever their neighbours say
 AGREEMENT = 0.3  # among the suspects' neighbours, beyond which most suspects are taken for real
 
 
-def rare_outliers(errors: Array, chance: Array) -> Array | None:
+def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:
     """The samples to drop, so that the rest can be trusted fully; or None if there are too many outliers for that.
 
-    `errors` are those of predictions that did not see the sample, and 0 where there is none.
+    `errors` are those of predictions that did not see the sample, and 0 where there is none. Times `scale`,
+    they are shares of the data's range.
     """
     size = errors / np.sqrt(np.vdot(chance * errors, errors) / (chance.sum() + 1e-9) + 1e-20)
     suspects = (chance < 0.5) & (np.abs(size) > GROSS)
@@ -35,6 +37,7 @@ def rare_outliers(errors: Array, chance: Array) -> Array | None:
             large = np.abs(line[there]) > GROSS / 2
             support[here] |= large
             calm[here] += ~large & (line[there] != 0)
+    suspects &= np.abs(errors) * scale > CLEAR
     if real:
         return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3)
     return suspects if share < RARE else None

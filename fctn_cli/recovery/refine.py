@@ -25,7 +25,7 @@ SOFTNESS = 0.05  # the penalty's scale, as a share of the top singular value
 TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproblems cost more for each entry
 MOST_STEPS = 150
 PATIENCE = 4  # the steps without a gain that end a trial
-LEAST_SHARE = 0.25  # of the ADMM's change that is taken, if it runs at all
+LEAST_SHARE = 0.25  # of the ADMM's change that is taken, if the user asked for it
 SAME_QUALITY = 0.03  # dB
 
 
@@ -52,7 +52,7 @@ class Samples:
 class Plan:
     """`share` is the part of the ADMM's change to take.
 
-    `gain` is in dB on the trial, less its standard error and the price of the steps.
+    `gain` is in dB on the trial, less twice its standard error and the price of the steps.
     """
 
     solver: str
@@ -89,8 +89,11 @@ class Refiner:
         saved = monitor.once("trial", lambda: {"plan": np.array(json.dumps(asdict(search())))})
         return cls(Plan(**json.loads(str(saved["plan"]))), method)
 
-    def apply(self, start: Array, samples: Samples, monitor: Monitor, key: str) -> Array:
-        """Return the refined `start`, or `start` itself where the trial advised against that."""
+    def apply(self, start: Array, samples: Samples, monitor: Monitor, key: str, held: HeldOut | None = None) -> Array:
+        """Return the refined `start`, or `start` itself where the trial advised against that.
+
+        If samples are still `held` out, they all have a say in how much of the change to take.
+        """
         plan = self.plan
         if not plan or not self.findings["admm"]:
             return start
@@ -102,7 +105,17 @@ class Refiner:
             return admm.estimate[None]
 
         blend = partial(_tiling(start.shape, self.method).blend, restore, 1, partial(monitor.advance, "admm"))
-        return start + plan.share * (monitor.once(key, lambda: {"estimate": blend()})["estimate"] - start)
+        refined, share = monitor.once(key, lambda: {"estimate": blend()})["estimate"], plan.share
+        if held and len(held.index):
+            share = _best_share(held, held.residual(start), refined, LEAST_SHARE if self.method.asks_for_admm else 0)
+            self.findings["admm"]["share"] = share
+        return start + share * (refined - start)
+
+
+def _best_share(held: HeldOut, before: Array, refined: Array, least: float) -> float:
+    """The part of the way to `refined` that errs least, from a start whose residuals are `before`."""
+    change = (before - held.residual(refined)).astype(np.float64)
+    return round(float(np.clip((held.weight * change) @ before / (held.weight @ change**2 + 1e-30), least, 1)), 3)
 
 
 def _tiling(shape: tuple[int, ...], method: Method) -> Tiling:
@@ -153,12 +166,12 @@ def _trial(
         admm.step()
         errors.append(held.error(admm.estimate, scale))
         change = before - held.residual(admm.estimate)
-        share = float(np.clip((weight * change) @ before / (weight @ change**2 + 1e-30), LEAST_SHARE, 1))
+        share = _best_share(held, before, admm.estimate, LEAST_SHARE)
         savings = weight * (before**2 - (before - share * change) ** 2)
         gain = -10 * math.log10(max(1 - savings.sum() / total, 1e-12)) - method.effort.admm_price * step
         if gain > most:
-            doubt = 10 * math.log10(1 + savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
-            best, most = replace(plan, steps=step, share=round(share, 3), gain=gain - doubt), gain
+            doubt = 10 * math.log10(1 + 2 * savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
+            best, most = replace(plan, steps=step, share=share, gain=gain - doubt), gain
         elif step >= best.steps + max(PATIENCE, best.steps // 3):
             break
     return replace(best, errors=tuple(errors))

@@ -10,6 +10,8 @@ from fctn_cli.recovery.paper import recover_paper
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery
 from fctn_cli.recovery.tuned import recover_tuned
 
+BOUNDED = 0.005  # the share of samples at the least or greatest value that makes it a bound
+
 
 def restore(observed: Array, damage: Damage, method: Method, monitor: Monitor, span: float | None = None) -> Recovery:
     """Restore `observed`, which is floating-point, with NaN where missing, and has at least one sample.
@@ -22,6 +24,8 @@ def restore(observed: Array, damage: Damage, method: Method, monitor: Monitor, s
     if low == high:
         return Recovery(np.full_like(observed, low), known & (observed != low) if damage.outliers else None)
     unit = span if span and len(samples) == np.count_nonzero(known) else high - low
+    # Many samples at one end, as in a black background, show that nothing lies beyond it. So do a quantizer's levels.
+    bounded = [bool(damage.step) or np.mean(samples == end) > BOUNDED + 2 / len(samples) for end in (low, high)]
     del samples
 
     # Axes of length 1 take no part, and the first two that remain are the picture.
@@ -36,10 +40,9 @@ def restore(observed: Array, damage: Damage, method: Method, monitor: Monitor, s
         return np.ascontiguousarray(np.moveaxis(array, (-2, -1), (0, 1))).reshape(observed.shape)
 
     values = outer(recovery.values).astype(observed.dtype, copy=False) * unit + low
+    np.clip(values, low if bounded[0] else -np.inf, high if bounded[1] else np.inf, out=values)
     # A sample that was kept must come back to the last bit, which the round trip through float32 would not give.
     np.copyto(values, observed, where=outer(recovery.values == inner) if damage.noisy else known)
-    if damage.step:
-        np.clip(values, low, high, out=values)
     error = recovery.held_out_error
     scaled = ("held_out_error", "change")
     return Recovery(

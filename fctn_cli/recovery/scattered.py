@@ -21,17 +21,19 @@ SURELY_INLIER = 0.9  # such a sample is returned as it is
 def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: Monitor) -> Recovery:
     known = np.isfinite(observed)
     index = scattered_positions(known, np.random.default_rng(method.seed))
-    steps = method.effort.spectral_steps + (8 if damage.outliers else 0)  # the first ones find the outliers
     advance = partial(monitor.advance, "spectrum")
     whole = SpectralFit.from_state(
-        monitor.once("spectrum", lambda: fit_whole(observed, index, damage, steps, advance).state())
+        monitor.once("spectrum", lambda: fit_whole(observed, index, damage, method.effort, advance).state())
     )
     levels, values = whole.levels, np.where(known, observed, 0)
     standard, weight = levels.remove(values), without(whole.chance, index)
+    if known.all() and not (damage.outliers or whole.noise):
+        return Recovery(observed)
     if damage.outliers and not whole.noise:
-        gross = rare_outliers(np.where(known, standard - whole.prior, 0), whole.chance)
+        within_range = whole.prior.clip(*(levels.remove(end(observed)) for end in (np.nanmin, np.nanmax)))
+        gross = rare_outliers(np.where(known, standard - within_range, 0), whole.chance, levels.scale)
         if gross is not None:
-            del whole, values, standard, weight
+            del whole, values, standard, weight, within_range
             if known.all() and not gross.any():
                 return Recovery(observed, gross)
             trusted = recover_scattered(np.where(gross, np.nan, observed), Damage(), method, monitor.within("trusted"))
@@ -50,7 +52,7 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
 
     samples = Samples(standard, weight, whole.noise, doubtful=bool(damage.outliers))
     refiner = Refiner.tuned(estimate, samples, held, levels.scale, method, monitor)
-    estimate = refiner.apply(estimate, samples, monitor, "admm")
+    estimate = refiner.apply(estimate, samples, monitor, "admm", held)
     error = held.error(estimate, levels.scale) if len(index) else None
 
     surprise = np.zeros_like(estimate)

@@ -11,13 +11,15 @@ from fctn_cli.recovery.basis import cosine_basis, rescaled_basis
 from fctn_cli.recovery.holdout import HeldOut
 from fctn_cli.recovery.levels import Levels, levels_of, scale_factors
 from fctn_cli.recovery.outliers import OutlierMixture, plausible
-from fctn_cli.recovery.problem import Damage, State
+from fctn_cli.recovery.problem import Damage, Effort, State
 from fctn_cli.recovery.spectrum import Spectrum
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.recovery.wiener import WienerFilter
 from fctn_cli.tensor.transforms import transform
 
 TEXTURE = 0.015  # white noise under this share of the range is the scene's own grain, and is kept
+OUTLIER_STEPS = 8  # further steps, in which the outliers are found
+LONGEST = 4  # times the effort's least number of steps
 TILE_STEPS = 6  # a tile starts from the whole's answer; more steps learn its noise
 BATCH_ENTRIES = 250_000  # of tiles that go through the filter together: as many as stay in cache
 
@@ -69,7 +71,7 @@ def without(weight: Array, index: Array) -> Array:
 
 
 def fit_whole(
-    observed: Array, held: Array, damage: Damage, steps: int, advance: Callable[[float], None]
+    observed: Array, held: Array, damage: Damage, effort: Effort, advance: Callable[[float], None]
 ) -> SpectralFit:
     """Fit one model to all of `observed` but the flat positions `held`."""
     known = np.isfinite(observed)
@@ -88,8 +90,11 @@ def fit_whole(
         Spectrum.natural(values.shape, variance),
         min(damage.step**2 / 6, variance),
     )
-    errors = []
-    for step in range(steps):
+    errors: list[float] = []
+    steps = effort.spectral_steps + (OUTLIER_STEPS if mixture else 0)
+    for step in range(LONGEST * steps):
+        if step >= steps and step % 2 == 0 and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
+            break
         if mixture and step >= 2:
             chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise)
             wiener.weigh(without(chance, held)[None])
@@ -100,7 +105,7 @@ def fit_whole(
             wiener.set_noise(_believed_noise(wiener, levels, damage.step))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])
         errors.append(judge.error(wiener.prior, levels.scale))
-        advance((step + 1) / steps)
+        advance(min((step + 1) / steps, 1))
     noise = _believed_noise(wiener, levels, damage.step) if damage.noisy else 0
     return SpectralFit(
         levels, wiener.estimate()[0], wiener.prior[0], chance, wiener.basis, wiener.spectrum, wiener.gain, noise,

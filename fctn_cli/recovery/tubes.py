@@ -10,11 +10,13 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.levels import Levels, picture_means, scale_factors
 from fctn_cli.recovery.outliers import OutlierMixture, blur_matrix, plausible
+from fctn_cli.recovery.rarity import CLEAR
 from fctn_cli.tensor.transforms import transform
 
 STEPS = 10
 REACH = 0.7  # of the distance between samples: a wider neighbourhood is steadier, and blurs edges
 UNEVEN = 0.05  # the ratio of bad tubes in the calm half to those in the busy half, below which the latter are real
+RARE = 0.01  # clean pictures seem to have up to this share of bad tubes
 COMPANY = 0.2  # an extreme value is scenery if it is this much commoner among its neighbours than usual
 
 
@@ -37,6 +39,9 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
     calm = busyness <= np.median(busyness)
     if np.sum(bad & calm) < UNEVEN * np.sum(bad & ~calm):
         bad &= calm
+    if bad.sum() < RARE * known.sum():
+        errors = np.where(known, values - level - prediction, 0) ** 2
+        bad &= errors.sum(others) > CLEAR**2 * (known.sum(others) + 1)
     return bad if bad.sum() < known.sum() else np.zeros_like(bad)
 
 

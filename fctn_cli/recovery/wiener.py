@@ -8,7 +8,8 @@ from fctn_cli.recovery.basis import learned_basis
 from fctn_cli.recovery.spectrum import Spectrum, totals
 from fctn_cli.tensor.transforms import transform
 
-DAMPING = 0.4  # the share of each step that is taken; near 0.7 sparse samples diverge
+RESTRAINT = 0.7  # of the step that fits the samples best; all of it zigzags
+SHORTEST_STEP, LONGEST_STEP = 0.1, 0.9  # shares of a full step: the one keeps it moving, the other from ringing
 INERTIA = 10  # of the spectrum: less follows a region more closely, and its noise too
 LEAST_NOISE = 1e-9  # keeps the filter defined where the samples are fitted exactly
 
@@ -28,8 +29,7 @@ class WienerFilter:
         self.set_noise(noise)
         self.floor = 0.0  # the white noise in the samples, as last measured
         self.weigh(weight)
-        self._pseudo, self._step = np.empty_like(values), np.zeros_like(values)
-        self._damping = np.full_like(self.rate, DAMPING)
+        self._pseudo = np.empty_like(values)
         self._level = spectrum.effective_noise(self.rate, self.noise, spectrum.mean(spectrum.power) + self.noise, 8)
 
     def set_noise(self, variance: float) -> None:
@@ -87,13 +87,21 @@ class WienerFilter:
         return np.maximum(jumps / values.shape[1] - misfit, 1e-3 * misfit)
 
     def _advance(self) -> None:
-        others, prior, step, damping = self._flat(self._others, self.prior, self._step, self._damping)
+        """Move `prior` toward `_others`, as far as that improves its prediction of the samples.
 
-        def turn(part: slice) -> Array:
-            new = others[:, part] - prior[:, part]
-            agreement = np.vecdot(new, step[:, part])
-            step[:, part] = new
-            return agreement
+        Full steps diverge on sparse samples, and any fixed share is either slow or unsafe.
+        """
+        others, prior, values, weight = self._flat(self._others, self.prior, self.values, self.weight)
 
-        damping[np.sum(in_pieces(turn, prior.shape[1]), 0) < 0] *= 0.7  # a step that undoes the last was too long
-        in_pieces(lambda part: np.add(prior[:, part], damping * step[:, part], out=prior[:, part]), prior.shape[1])
+        def slope_and_curvature(part: slice) -> Array:
+            step = others[:, part] - prior[:, part]
+            weighted = weight[:, part] * step
+            return np.stack([np.vecdot(weighted, values[:, part] - prior[:, part]), np.vecdot(weighted, step)])
+
+        slope, curvature = np.sum(in_pieces(slope_and_curvature, prior.shape[1]), 0)
+        share = np.clip(RESTRAINT * slope / (curvature + 1e-30), SHORTEST_STEP, LONGEST_STEP)[:, None]
+
+        def move(part: slice) -> None:
+            prior[:, part] += share * (others[:, part] - prior[:, part])
+
+        in_pieces(move, prior.shape[1])

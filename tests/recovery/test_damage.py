@@ -82,7 +82,7 @@ def test_every_outlier_penalty(name):
 @pytest.mark.parametrize("truth", [TRUTH, np.maximum(TRUTH - 0.4, 0) / 0.6], ids=["plain", "black background"])
 @pytest.mark.parametrize("kind", ["entry", "tube"])
 def test_without_outliers_robust_is_as_good_as_complete(truth, kind):
-    observed = measured(truth, sampling_rate=0.2)
+    observed = measured(truth, sampling_rate=0.5 if kind == "tube" else 0.2)  # a tube needs several samples
     assert psnr(truth, fctn_cli.robust(observed, outliers=kind)) > psnr(truth, fctn_cli.complete(observed)) - 0.5
 
 
