@@ -15,7 +15,8 @@ from fctn_cli.formats import Header, guess_axes, parse_axes
 from fctn_cli.formats.archive import write_archive
 from fctn_cli.jobs.archiving import encode_grid, open_archive
 from fctn_cli.jobs.checkpoint import Shelf
-from fctn_cli.jobs.engine import make_plan, no_progress, restore_grid
+from fctn_cli.jobs.engine import no_progress, restore_grid
+from fctn_cli.jobs.plan import make_plan
 from fctn_cli.jobs.restoration import needs_floats
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.jobs.survey import find_step, survey

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Region: TypeAlias = tuple[slice, ...]
 
-SLAB_ENTRIES = 1 << 22  # 32 MB in float64: large enough to stream well, small beside any memory cap
+SLAB_ENTRIES = 1 << 19  # large enough to stream well; blending and packing a slab takes about ten copies of it
 
 
 class Grid(Protocol):

@@ -1,9 +1,10 @@
 """Threads. Work is cut into pieces that do not depend on their number, so neither does a result."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from threading import RLock
 from typing import TypeVar
@@ -46,10 +47,21 @@ class _BlasHold:
 blas_hold = _BlasHold()
 
 
+def _pinning(count: int) -> Callable[[], None] | None:
+    """If there is a thread for each CPU, keep each on its own. Woken for a millisecond, two would often share one."""
+    cpus = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+    def pin() -> None:
+        with suppress(OSError):
+            os.sched_setaffinity(0, {cpus.pop()})
+
+    return pin if len(cpus) == count else None
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Give `each` and `in_pieces` `count` threads, and hold BLAS to one thread inside each of them."""
-    pool = ThreadPoolExecutor(count)
+    pool = ThreadPoolExecutor(count, initializer=_pinning(count))
     token = _pool.set((pool, count) if count > 1 else None)
     try:
         with blas_hold:
@@ -59,8 +71,8 @@ def threads(count: int) -> Iterator[None]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def each(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-    """Like `map`, on all threads. It runs only a little ahead of the caller, so results do not pile up."""
+def each(function: Callable[[Item], Value], items: Iterable[Item], ahead: int = 0) -> Iterator[Value]:
+    """Like `map`, on all threads. It runs only a few items `ahead` of the caller, so results do not pile up."""
     items, active = list(items), _pool.get()
     if not active or len(items) < 2:
         yield from map(function, items)
@@ -69,7 +81,7 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[V
     pending: deque[Future[Value]] = deque()
     for item in items:
         pending.append(pool.submit(function, item))
-        if len(pending) > 3 * count:
+        if len(pending) > (ahead or 3 * count):
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
@@ -79,4 +91,16 @@ def in_pieces(function: Callable[[slice], Value], length: int, width: int = 1) -
     """Call `function` on slices that cover `length` items of `width` entries each."""
     count = round(length * width / PIECE_ENTRIES)
     count = min(length, count + count % 2) if count > 1 else 1
-    return list(each(function, (slice(length * k // count, length * (k + 1) // count) for k in range(count))))
+    parts, active = [slice(length * k // count, length * (k + 1) // count) for k in range(count)], _pool.get()
+    if not active or count == 1:
+        return [function(part) for part in parts]
+    # A piece takes about as long as waking a thread does. So each wakes once, and takes pieces until none is left.
+    turns, results = iter(range(count)), {}
+
+    def work() -> None:
+        for turn in turns:
+            results[turn] = function(parts[turn])
+
+    for worker in [active[0].submit(work) for _ in range(min(active[1], count))]:
+        worker.result()
+    return [results[turn] for turn in range(count)]

@@ -9,7 +9,7 @@ from types import FrameType
 from fctn_cli.errors import InputError, one_line
 from fctn_cli.resources import available_cpus, available_memory
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
 
 
 class Stopped(BaseException):
@@ -40,6 +40,8 @@ def reuse_freed_memory(allowed: int | None) -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(M_MMAP_THRESHOLD, min(kept // 2, 32 << 20))
         mallopt(M_TRIM_THRESHOLD, kept)
+        if kept >= 128 << 20:  # the threshold cannot be raised further, so stop mapping large arrays at all
+            mallopt(M_MMAP_MAX, 0)
 
 
 def explain(error: BaseException) -> tuple[str, int]:

@@ -17,9 +17,10 @@ from fctn_cli.formats import Header, atomic_path, check_output, output_header, w
 from fctn_cli.formats.archive import read_archive, write_archive
 from fctn_cli.formats.registry import format_named
 from fctn_cli.jobs.checkpoint import Checkpoint
-from fctn_cli.jobs.engine import BASE_BYTES, Progress, patch_entries
+from fctn_cli.jobs.engine import Progress
 from fctn_cli.jobs.inputs import announce, open_input
 from fctn_cli.jobs.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
+from fctn_cli.jobs.plan import BASE_BYTES, patch_entries
 from fctn_cli.jobs.preview import draw_preview
 from fctn_cli.jobs.report import Report, write_report
 from fctn_cli.jobs.settings import Settings

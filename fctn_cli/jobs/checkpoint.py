@@ -16,7 +16,7 @@ from fctn_cli.recovery.problem import State
 
 VERSION = 1
 INTERVAL = 2.0  # the least seconds between two optional saves
-COST_RATIO = 20  # and at least this many times the last save's own time
+SECONDS_PER_BYTE = 1e-7  # and longer before a large one, so that saving takes a few percent of the time at most
 
 log = logging.getLogger("fctn")
 
@@ -66,7 +66,7 @@ class Checkpoint(Shelf):
         super().__init__()
         self.folder, self._on_disk = checkpoint_folder(output), blocks > 1
         self._manifest = {"version": VERSION, "fingerprint": fingerprint, "block_shape": list(block_shape)}
-        self._next_save = time.monotonic() + INTERVAL
+        self._last_save = time.monotonic()
         found = _manifest(self.folder)
         if found == self._manifest:
             log.info("Resuming from %s.", self.folder)
@@ -97,12 +97,12 @@ class Checkpoint(Shelf):
             return None
 
     def keep(self, key: str, state: State) -> None:
-        started = time.monotonic()
-        if started >= self._next_save:
+        size = sum(array.nbytes for array in state.values())
+        if time.monotonic() - self._last_save >= max(INTERVAL, SECONDS_PER_BYTE * size):
             self.begin()
             with atomic_path(self.folder / f"{key}.npz") as temporary, temporary.open("wb") as file:
                 np.savez(file, **state)  # type: ignore[arg-type]
-            self._next_save = time.monotonic() + max(INTERVAL, COST_RATIO * (time.monotonic() - started))
+            self._last_save = time.monotonic()
 
     def put(self, index: int, block: State) -> None:
         if not self._on_disk:
@@ -114,7 +114,7 @@ class Checkpoint(Shelf):
                 np.save(file, block[name])
         for work in self.folder.glob(f"block {index}.*.npz"):
             work.unlink()
-        self._next_save = max(self._next_save, time.monotonic() + INTERVAL)
+        self._last_save = time.monotonic()
 
     def has(self, index: int) -> bool:
         return self._file(index, "values").exists() if self._on_disk else super().has(index)

@@ -2,32 +2,29 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
+from threading import Event, Lock
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
-from fctn_cli.errors import InputError
-from fctn_cli.formats.reading import size_text
 from fctn_cli.jobs.checkpoint import Shelf
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
+from fctn_cli.jobs.plan import Plan
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.jobs.survey import Survey
-from fctn_cli.parallel import threads
-from fctn_cli.recovery.blocks import Mosaic, plan_blocks, working_bytes
+from fctn_cli.parallel import each, threads
+from fctn_cli.recovery.blocks import Mosaic
 from fctn_cli.recovery.problem import Damage, Method, Monitor, State
 from fctn_cli.recovery.restore import restore
-from fctn_cli.recovery.tiles import Tiling
-from fctn_cli.resources import available_cpus, available_memory
 
 Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
 
-HIGHEST_ORDER = 6
-BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
-THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
-PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
 STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
@@ -35,39 +32,6 @@ STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial"
 
 def no_progress(stage: str, done: float) -> None:
     """The Progress of a job that nobody watches."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    tiling: Tiling
-    threads: int
-    room: int  # the bytes that blocks may take
-
-
-def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan:
-    """Fit the work into the memory that is allowed, of which `resident` bytes already hold data."""
-    if sum(length > 1 for length in shape) > HIGHEST_ORDER:
-        raise InputError(
-            f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
-        )
-    memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
-    # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
-    spare = memory // 10
-    room = memory - spare - BASE_BYTES - resident
-    tiling = plan_blocks(shape, damage, method, room)
-    needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
-    if needed > memory - spare:
-        raise InputError(
-            f"This job needs at least {size_text(int(needed / 0.89))} of memory, and has {size_text(memory)}. "
-            "Raise --max-memory or the job's own limit."
-        )
-    count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
-    return Plan(tiling, count, room)
-
-
-def patch_entries(room: int) -> int:
-    """How much of a grid to read at a time. More decompresses a chunked file less often."""
-    return min(max(room // PATCH_BYTES, 1 << 16), 1 << 23)
 
 
 @dataclass(frozen=True)
@@ -130,22 +94,32 @@ def restore_grid(
     """Restore the blocks that `shelf` does not hold yet, and join them all."""
     damage, regions = settings.damage(step), plan.tiling.regions
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
-    finished = len(regions) - len(pending)
+    shares = [float(index not in pending) for index in range(len(regions))]
+    reading, ended = Lock(), Event()
 
     def task(index: int) -> BlockTask:
-        region = regions[index]
-        return BlockTask(observed[region], damage, settings.method, facts.high - facts.low, facts.means[region[2:]])
+        with reading:  # not every format's library can be read from two threads
+            values = observed[regions[index]]
+        return BlockTask(values, damage, settings.method, facts.high - facts.low, facts.means[regions[index][2:]])
 
-    def show(stage: str, done: float) -> None:
-        progress(
-            f"block {finished + 1} of {len(regions)}" if len(regions) > 1 else stage, (finished + done) / len(regions)
-        )
+    def show(index: int, stage: str, done: float) -> None:
+        if ended.is_set():
+            raise CancelledError  # the job was stopped, and this thread must not keep the process alive
+        shares[index] = done
+        progress(f"block {index + 1} of {len(regions)}" if len(regions) > 1 else stage, sum(shares) / len(regions))
 
-    def run_here() -> Iterator[tuple[int, State]]:
-        for index in pending:
-            yield index, task(index).run(plan.threads, _BlockMonitor(shelf, f"block {index}", show))
+    def run(thread_count: int, index: int) -> tuple[int, State]:
+        return index, task(index).run(thread_count, _BlockMonitor(shelf, f"block {index}", partial(show, index)))
 
-    def run_on_cluster(address: str) -> Iterator[tuple[int, State]]:
+    def run_here() -> Generator[tuple[int, State], None, None]:
+        """Blocks side by side keep the CPUs busier than threads within one do. What is left over gets them all."""
+        together = max(min(plan.at_once, len(pending)), 1)
+        even = len(pending) - len(pending) % together
+        with threads(together):
+            yield from each(partial(run, plan.threads // together), pending[:even], ahead=together)
+        yield from map(partial(run, plan.threads), pending[even:])
+
+    def run_on_cluster(address: str) -> Generator[tuple[int, State], None, None]:
         tasks = ((index, task(index).run_on_worker) for index in pending)
         block_bytes = math.prod(plan.tiling.tile_shape) * observed.dtype.itemsize
         most_in_flight = max(plan.room // (TRANSIT_COPIES * block_bytes), 1)
@@ -154,11 +128,14 @@ def restore_grid(
                 raise block
             yield index, block
 
-    for index, block in run_on_cluster(settings.scheduler) if settings.scheduler and pending else run_here():
-        shelf.put(index, block)
-        del block
-        show("restored", 1)
-        finished += 1
+    try:
+        with closing(run_on_cluster(settings.scheduler) if settings.scheduler and pending else run_here()) as blocks:
+            for index, block in blocks:
+                shelf.put(index, block)
+                del block
+                show(index, "restored", 1)
+    finally:
+        ended.set()
 
     def joined(name: str, dtype: np.dtype[Any]) -> Grid:
         def read(index: int, region: Region) -> Array:

@@ -3,8 +3,8 @@
 from fctn_cli.formats import list_datasets, summarize
 from fctn_cli.formats.archive import is_archive
 from fctn_cli.jobs.archiving import open_archive
-from fctn_cli.jobs.engine import BASE_BYTES
 from fctn_cli.jobs.inputs import open_input
+from fctn_cli.jobs.plan import BASE_BYTES
 from fctn_cli.jobs.report import Report, describe, strict
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.recovery.blocks import plan_blocks, working_bytes

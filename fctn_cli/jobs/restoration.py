@@ -15,9 +15,10 @@ from fctn_cli.errors import InputError
 from fctn_cli.formats import Cube, Header, check_output, default_suffix, output_header, write_cube
 from fctn_cli.formats.atomic import remove_leftovers
 from fctn_cli.jobs.checkpoint import Checkpoint
-from fctn_cli.jobs.engine import Progress, make_plan, patch_entries, restore_grid
+from fctn_cli.jobs.engine import Progress, restore_grid
 from fctn_cli.jobs.inputs import announce, open_input, open_reference
 from fctn_cli.jobs.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
+from fctn_cli.jobs.plan import make_plan, patch_entries
 from fctn_cli.jobs.preview import draw_preview
 from fctn_cli.jobs.report import Report, write_report
 from fctn_cli.jobs.settings import Settings
@@ -37,7 +38,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
         plan = make_plan(cube.values.shape, settings, sum(source.resident_bytes for source in sources))
-        whole = len(plan.tiling.regions) == 1
+        whole = plan.in_memory
         given = cube.values[()] if whole else cube.values
         patch = patch_entries(plan.room)
         found = survey(given, patch)

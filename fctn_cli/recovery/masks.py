@@ -35,7 +35,7 @@ def find_holes(known: Array) -> Array:
     # Chance would leave no run of this many entries empty.
     volume = math.log(100 * known.size) / -math.log1p(-min(max(rate, local_rate), 0.9))
     pictures = math.prod(known.shape[:-2])
-    anywhere = known.reshape(pictures, *known.shape[-2:]).any(0)
+    anywhere = np.asarray(known.reshape(pictures, *known.shape[-2:]).any(0))
     return _empty_boxes(known, math.ceil(volume)) | _empty_boxes(anywhere, math.ceil(volume / pictures))
 
 

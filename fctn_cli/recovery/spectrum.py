@@ -8,7 +8,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import in_pieces
 from fctn_cli.tensor.gradients import laplacian_eigenvalues
-from fctn_cli.tensor.transforms import along, apply_along, transform
+from fctn_cli.tensor.transforms import along, apply_along
 
 BINS_PER_OCTAVE = 2.5  # more follow the spectrum more closely, and more of its noise
 QUIET_SHARE = 0.2  # the weakest coefficients that the noise floor is read from; more let in signal
@@ -69,7 +69,12 @@ class Spectrum:
 
     def energy(self, coefficients: Array) -> Array:
         """The sum of squares in each cell."""
-        return transform(coefficients * coefficients, self.bins)
+        lines, table = coefficients.reshape(-1, coefficients.shape[-1]), self.bins[-1]
+        sums = np.concatenate(in_pieces(lambda part: np.square(lines[part]) @ table.T, *lines.shape))
+        sums = sums.reshape(*coefficients.shape[:-1], len(table))
+        for axis, table in reversed(list(enumerate(self.bins[:-1], 1))):
+            sums = apply_along(sums, table, axis)
+        return sums
 
     def multiply(self, coefficients: Array, gain: Array) -> None:
         """Multiply each coefficient, in place, by the `gain` of its cell."""
@@ -111,7 +116,7 @@ class Spectrum:
             self.power = self.power * np.minimum(np.maximum(seen / expected, 0.2), 5)
         self.power = np.maximum(self.power, LEAST_POWER)
 
-    def effective_noise(self, rate: Array, noise: float, guess: Array, steps: int) -> Array:
+    def effective_noise(self, rate: Array, noise: float | Array, guess: Array, steps: int) -> Array:
         """The c with (rate − g)·c = noise·(1 − g), g being the mean Wiener gain at c. Newton's method in log c."""
         level = guess
         for _ in range(steps):

@@ -8,6 +8,7 @@ from fctn_cli.recovery.basis import learned_basis
 from fctn_cli.recovery.spectrum import Spectrum, totals
 from fctn_cli.tensor.transforms import transform
 
+SLACK = 0.3  # of the present error, taken for noise: more learns faster from dense samples, and fits them less
 RESTRAINT = 0.7  # of the step that fits the samples best; all of it zigzags
 SHORTEST_STEP, LONGEST_STEP = 0.1, 0.9  # shares of a full step: the one keeps it moving, the other from ringing
 INERTIA = 10  # of the spectrum: less follows a region more closely, and its noise too
@@ -43,19 +44,20 @@ class WienerFilter:
     def step(self, *, learn: bool, adapt: bool = False) -> None:
         """Improve `prior`. `learn` updates the spectrum, and with `adapt` the basis and `floor` of a batch of one."""
         spectrum = self.spectrum
-        sampling_noise = self._form_pseudo()
+        sampling_noise, misfit = self._form_pseudo()
+        noise = self.noise + SLACK * misfit
         coefficients = transform(self._pseudo, self.basis)
         basis = self.basis
         if learn:
             # Learn against the noise that is really in `pseudo`, not the level that the model expects.
-            actual, energy = sampling_noise + self.noise, spectrum.energy(coefficients)
+            actual, energy = sampling_noise + noise, spectrum.energy(coefficients)
             spectrum.power = spectrum.power * (actual / self._level)
             spectrum.learn(energy, actual, INERTIA)
             if adapt:
                 self.floor = max(spectrum.floor(energy) - sampling_noise.item(), 0)
                 self.basis = learned_basis(basis, coefficients, spectrum, actual.item())
             self._level = actual
-        self._level = spectrum.effective_noise(self.rate, self.noise, self._level, 2)
+        self._level = spectrum.effective_noise(self.rate, noise, self._level, 2)
         self.gain = spectrum.power / (spectrum.power + self._level)
         self._own = np.minimum(spectrum.mean(self.gain), 0.9999)
         spectrum.multiply(coefficients, (self.gain - self._own) / (1 - self._own))
@@ -69,8 +71,8 @@ class WienerFilter:
     def _flat(self, *arrays: Array) -> list[Array]:
         return [array.reshape(len(array), -1) for array in arrays]
 
-    def _form_pseudo(self) -> Array:
-        """Fill `_pseudo`, and return the variance that sampling adds to it."""
+    def _form_pseudo(self) -> tuple[Array, Array]:
+        """Fill `_pseudo`. Return the variance that sampling adds to it, and the prior's squared error at a sample."""
         values, weight, prior, pseudo, rate = self._flat(self.values, self.weight, self.prior, self._pseudo, self.rate)
 
         def piece(part: slice) -> Array:
@@ -84,7 +86,7 @@ class WienerFilter:
 
         squares, jumps = np.sum(in_pieces(piece, values.shape[1]), 0).reshape(2, *self.rate.shape)
         misfit = squares / self._samples
-        return np.maximum(jumps / values.shape[1] - misfit, 1e-3 * misfit)
+        return np.maximum(jumps / values.shape[1] - misfit, 1e-3 * misfit), misfit
 
     def _advance(self) -> None:
         """Move `prior` toward `_others`, as far as that improves its prediction of the samples.

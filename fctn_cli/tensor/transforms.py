@@ -47,7 +47,36 @@ def transform(tensor: Array, matrices: Sequence[Array], *, transposed: bool = Fa
     Transposes go first axis first and the others last axis first, so that a matrix with
     fewer rows than columns meets the full-sized tensor on its contiguous axis only.
     """
+    if _fits_in_pieces(tensor, matrices):
+        return _transform_in_cache(tensor, [matrix.T if transposed else matrix for matrix in matrices])
     steps = list(enumerate(matrices, tensor.ndim - len(matrices)))
     for axis, matrix in steps if transposed else reversed(steps):
         tensor = apply_along(tensor, matrix.T if transposed else matrix, axis)
     return tensor
+
+
+def _fits_in_pieces(tensor: Array, matrices: Sequence[Array]) -> bool:
+    """Whether this is one large stack of many pictures, and keeps its shape."""
+    stacked = tensor.size == math.prod(tensor.shape[-len(matrices) :]) and math.prod(tensor.shape[:-2]) >= 8
+    return stacked and tensor.size > 2 * PIECE_ENTRIES and all(len(matrix) == matrix.shape[1] for matrix in matrices)
+
+
+def _transform_in_cache(tensor: Array, matrices: Sequence[Array]) -> Array:
+    """Two passes over memory in place of one for each axis: picture by picture, then pixel by pixel."""
+    *others, rows, columns = matrices
+    pictures = tensor.reshape(-1, *tensor.shape[-2:])
+    out = np.empty_like(pictures)
+    pixels = out.reshape(*map(len, others), -1)
+
+    def across(part: slice) -> None:
+        mode_product(mode_product(pictures[part], columns, 2), rows, 1, out[part])
+
+    def through(part: slice) -> None:
+        piece = pixels[..., part]
+        for axis, matrix in enumerate(others[:-1]):
+            piece = mode_product(piece, matrix, axis)
+        np.matmul(others[-1], piece, out=pixels[..., part])
+
+    in_pieces(across, len(pictures), pictures[0].size)
+    in_pieces(through, pixels.shape[-1], len(pictures))
+    return out.reshape(tensor.shape)

@@ -113,7 +113,7 @@ def interrupt(options, at):
 )
 def test_work_within_a_block_resumes_too(fctn, read, monkeypatch, options, at):
     monkeypatch.setattr(checkpoint, "INTERVAL", 0)
-    monkeypatch.setattr(checkpoint, "COST_RATIO", 0)
+    monkeypatch.setattr(checkpoint, "SECONDS_PER_BYTE", 0)
     np.save("cloud.npy", np.pad(np.zeros((10, 10, 2)), ((5, 15), (8, 16), (2, 2)), constant_values=1))
     unbroken = interrupt({**options, "output": "unbroken.h5"}, None)
     interrupt({**options, "output": "out.h5"}, at)

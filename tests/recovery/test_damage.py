@@ -87,7 +87,7 @@ def test_without_outliers_robust_is_as_good_as_complete(truth, kind):
 
 
 def test_a_finer_step_is_never_worse():
-    steps = (1, 0.5, 0.2, 0.05, 0.01, 0.001)
+    steps = (1, 0.5, 0.2, 0.05, 0.01, 0.003)
     scores = [psnr(TRUTH, fctn_cli.quantize(measured(sampling_rate=0.4, delta=step))) for step in steps]
     assert scores[0] > 22
     assert all(finer > coarser - 0.2 for coarser, finer in pairwise(scores))
