@@ -1,8 +1,9 @@
 # Every target sets up what it needs in .venv, with the Python 3.11 or later that PYTHON names.
 PYTHON ?= python3
+DATA ?= ../shared/data/cubes
 BIN := .venv/bin
 
-.PHONY: demo demo-data test lint bench bench-paper bench-scale
+.PHONY: demo demo-data test lint bench bench-scale
 
 demo: demo-data
 	$(BIN)/fctn complete demo/indian_pines.h5 --sr 0.01 -o demo/restored.h5 --overwrite
@@ -19,6 +20,13 @@ lint: .venv/all,dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# SECTIONS picks some of the tables; see docs/benchmarks.md.
+bench: .venv/bench.installed
+	$(BIN)/python -m benchmarks --data $(DATA) $(SECTIONS)
+
+bench-scale: .venv/bench.installed
+	$(BIN)/python -m benchmarks scale
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

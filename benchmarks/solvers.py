@@ -10,4 +10,9 @@ def run(data: Path) -> None:
     reports = {solver: fctn(*job, solver) for solver in ("fixed-rank", "fixed-accuracy", "exact")}
     table("`mri_full` at 1%, under `--preset paper`:", "solver", "seconds", "speed-up", "MPSNR")
     for solver, report in reports.items():
-        row(solver, f"{report['wall']:.0f}", f"{reports['exact']['wall'] / report['wall']:.1f}×", f"{report['mpsnr']:.2f}")
+        row(
+            solver,
+            f"{report['wall']:.0f}",
+            f"{reports['exact']['wall'] / report['wall']:.1f}×",
+            f"{report['mpsnr']:.2f}",
+        )
