@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from threading import Event, Lock
 from typing import Any, TypeAlias
@@ -19,7 +19,8 @@ from fctn_cli.jobs.plan import Plan
 from fctn_cli.jobs.settings import Settings
 from fctn_cli.jobs.survey import Survey
 from fctn_cli.parallel import each, threads
-from fctn_cli.recovery.blocks import Mosaic
+from fctn_cli.recovery.blocks import Mosaic, needs_guide
+from fctn_cli.recovery.guide import learn_guide
 from fctn_cli.recovery.problem import Damage, Method, Monitor, State
 from fctn_cli.recovery.restore import restore
 
@@ -95,12 +96,17 @@ def restore_grid(
     damage, regions = settings.damage(step), plan.tiling.regions
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
     shares = [float(index not in pending) for index in range(len(regions))]
+    method = settings.method
+    if pending and needs_guide(plan.tiling, damage, method, facts.samples):
+        progress("thumbnail", 0)
+        with threads(plan.threads):
+            method = replace(method, guide=learn_guide(observed, math.prod(plan.tiling.tile_shape[:2]), method.effort))
     reading, ended = Lock(), Event()
 
     def task(index: int) -> BlockTask:
         with reading:  # not every format's library can be read from two threads
             values = observed[regions[index]]
-        return BlockTask(values, damage, settings.method, facts.high - facts.low, facts.means[regions[index][2:]])
+        return BlockTask(values, damage, method, facts.high - facts.low, facts.means[regions[index][2:]])
 
     def show(index: int, stage: str, done: float) -> None:
         if ended.is_set():

@@ -5,6 +5,7 @@ import math
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,15 +69,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
 
         progress("writing", 1)
         stored = output_header(output, header, has_missing=leaves_gaps)
-
-        def finish(values: Array, region: Region) -> Array:
-            if leaves_gaps:
-                values = np.where(
-                    found.seen[region[:2]].reshape(*values.shape[:2], *[1] * (values.ndim - 2)), values, np.nan
-                )
-            return stored.as_stored(values).astype(values.dtype, copy=False)
-
-        result: Grid = Mapped(outcome.values, finish)
+        result: Grid = Mapped(outcome.values, partial(_as_written, stored, found.seen if leaves_gaps else None))
         result = result[()] if whole else result
         truth = given if settings.simulates else reference.values if reference else None
         results: Report = {"missing_share": missing_share, "mpsnr": None, "mssim": None, "mrse": None}
@@ -90,14 +83,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         checkpoint.begin()
         remove_leftovers([output, *extras, *side_files(settings, output)])
         write_cube(output, result, header, source=cube)
-        if settings.save_measurement:
-            write_cube(settings.save_measurement, observed, extras[settings.save_measurement])
-        if settings.save_outliers and outcome.outliers is not None:
-            write_cube(
-                settings.save_outliers,
-                Mapped(outcome.outliers, lambda flags, _: flags.round()),
-                extras[settings.save_outliers],
-            )
+        _write_extras(settings, extras, observed, outcome.outliers)
         if settings.preview:
             draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results)
         report = write_report(settings, output, header, stamp, started, results)
@@ -115,6 +101,13 @@ def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) ->
     if not facts.samples:
         raise InputError(f"--sr {settings.sr} leaves no entry of {settings.input}. Raise it.")
     return observed, facts, (1.0 if settings.one_bit else settings.delta or 0.0) * (found.high - found.low)
+
+
+def _as_written(stored: Header, seen: Array | None, values: Array, region: Region) -> Array:
+    """The values as the output will hold them, and missing at the pixels that were not `seen`."""
+    if seen is not None:
+        values = np.where(np.expand_dims(seen[region[:2]], tuple(range(2, values.ndim))), values, np.nan)
+    return stored.as_stored(values).astype(values.dtype, copy=False)
 
 
 def needs_floats(header: Header, found: Survey) -> bool:
@@ -138,9 +131,18 @@ def _suffix(cube: Cube, header: Header) -> str:
 
 
 def _extra_headers(settings: Settings, header: Header) -> dict[Path, Header]:
+    if settings.save_measurement and settings.save_measurement == settings.save_outliers:
+        raise InputError("--save-measurement and --save-outliers name one file. Give each its own name.")
     extras = {}
     if settings.save_measurement:
         extras[settings.save_measurement] = header.as_float(header.value_dtype)
     if settings.save_outliers:
         extras[settings.save_outliers] = replace(header.as_float(), dtype=np.dtype(np.uint8), units=None)
     return extras
+
+
+def _write_extras(settings: Settings, headers: dict[Path, Header], observed: Grid, outliers: Grid | None) -> None:
+    if path := settings.save_measurement:
+        write_cube(path, observed, headers[path])
+    if (path := settings.save_outliers) and outliers is not None:
+        write_cube(path, outliers, headers[path])

@@ -14,7 +14,8 @@ PLAIN_BYTES, OUTLIER_BYTES, PAPER_BYTES = 120, 175, 190
 # The default method gains nothing from larger blocks, and its transforms cost more for each entry.
 MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96
 OVERLAP = 16  # pixels: a block's estimate is poor only this near to its edge
-SHORTEST_SIDE = 40  # below this, the other axes are cut instead
+SHORTEST_SIDE = 32  # below this, the other axes are cut instead
+GUIDED_RATE = 0.3  # with denser samples a block learns well enough alone
 OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
 
 
@@ -43,6 +44,15 @@ def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: 
         counts[axis] += 1
         sides[axis] = math.ceil((shape[axis] + (counts[axis] - 1) * overlaps[axis]) / counts[axis])
     return Tiling(shape, tuple(sides), overlaps)
+
+
+def needs_guide(tiling: Tiling, damage: Damage, method: Method, samples: int) -> bool:
+    """Whether memory has cut sparse pictures smaller than the method would. Outliers would mislead a guide."""
+    shape, block = tiling.shape, tiling.tile_shape
+    if method.paper or damage.outliers or samples > GUIDED_RATE * math.prod(shape) or min(shape[:2]) < 2:
+        return False
+    cramped = block != plan_blocks(shape, damage, method, math.inf).tile_shape
+    return cramped and block[2:] == shape[2:] and math.prod(shape[2:]) > 1
 
 
 class Mosaic:

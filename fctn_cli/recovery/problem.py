@@ -37,6 +37,15 @@ EFFORTS = {
 
 
 @dataclass(frozen=True)
+class Guide:
+    """The level of each picture, and the scales and the basis along each other axis, of the array around a block."""
+
+    level: Array
+    factors: tuple[Array, ...]
+    basis: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
 class Method:
     """The user's choices. Naming a solver, penalty or sketch asks for the ADMM even where it gains little."""
 
@@ -47,6 +56,7 @@ class Method:
     paper: bool = False
     effort: Effort = EFFORTS["normal"]
     seed: int = 0
+    guide: Guide | None = None  # not a choice: it comes with a block
 
     @property
     def asks_for_admm(self) -> bool:

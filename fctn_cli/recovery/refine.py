@@ -27,6 +27,7 @@ MOST_STEPS = 150
 PATIENCE = 4  # the steps without a gain that end a trial
 LEAST_SHARE = 0.25  # of the ADMM's change that is taken, if the user asked for it
 SAME_QUALITY = 0.03  # dB
+LET_GO = 10  # typical errors, beyond which even a trusted sample is an outlier
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,14 @@ class Samples:
         observed = np.where(self.weight[region] > 0.5, self.values[region], np.nan)
         fidelity = noise_weight(self.noise, observed.shape, float(self.weight[region].mean()))
         if self.doubtful:  # a sample may still be let go, the sooner the less it was trusted
-            cost = 10 * error * self.weight[region] / (1 / mu + 1 / fidelity)
+            cost = LET_GO * error * self.weight[region] / (1 / mu + 1 / fidelity)
             penalty = PENALTIES[method.outlier_penalty or "log"]
-            return CorruptedSamples(observed, fidelity, penalty, cost, 10 * error, tubes=False)
+            return CorruptedSamples(observed, fidelity, penalty, cost, LET_GO * error, tubes=False)
         return NoisySamples(observed, fidelity) if self.noise else ExactSamples(observed)
 
 
 @dataclass(frozen=True)
-class Plan:
+class Recipe:
     """`share` is the part of the ADMM's change to take.
 
     `gain` is in dB on the trial, less twice its standard error and the price of the steps.
@@ -65,15 +66,15 @@ class Plan:
 
 
 class Refiner:
-    def __init__(self, plan: Plan | None, method: Method) -> None:
-        self.plan, self.method = plan, method
-        wanted = plan and (method.asks_for_admm or plan.gain > 0)
-        self.history = history_rows("admm, on one tile", np.array(plan.errors if plan else ()))
-        chosen = plan and {
-            "solver": plan.solver,
-            "strength": plan.strength,
-            "iterations": plan.steps,
-            "share": plan.share,
+    def __init__(self, recipe: Recipe | None, method: Method) -> None:
+        self.recipe, self.method = recipe, method
+        wanted = recipe and (method.asks_for_admm or recipe.gain > 0)
+        self.history = history_rows("admm, on one tile", np.array(recipe.errors if recipe else ()))
+        chosen = recipe and {
+            "solver": recipe.solver,
+            "strength": recipe.strength,
+            "iterations": recipe.steps,
+            "share": recipe.share,
         }
         self.findings: dict[str, Any] = {"admm": chosen if wanted else None}
 
@@ -86,26 +87,26 @@ class Refiner:
             return cls(None, method)
         monitor.advance("trial", 0)
         search = partial(_choose, start, samples, held, scale, method)
-        saved = monitor.once("trial", lambda: {"plan": np.array(json.dumps(asdict(search())))})
-        return cls(Plan(**json.loads(str(saved["plan"]))), method)
+        saved = monitor.once("trial", lambda: {"recipe": np.array(json.dumps(asdict(search())))})
+        return cls(Recipe(**json.loads(str(saved["recipe"]))), method)
 
     def apply(self, start: Array, samples: Samples, monitor: Monitor, key: str, held: HeldOut | None = None) -> Array:
         """Return the refined `start`, or `start` itself where the trial advised against that.
 
         If samples are still `held` out, they all have a say in how much of the change to take.
         """
-        plan = self.plan
-        if not plan or not self.findings["admm"]:
+        recipe = self.recipe
+        if not recipe or not self.findings["admm"]:
             return start
 
         def restore(regions: list[Region]) -> Array:
-            admm = _solver(start, samples, regions[0], plan, self.method)
-            for _ in range(plan.steps):
+            admm = _solver(start, samples, regions[0], recipe, self.method)
+            for _ in range(recipe.steps):
                 admm.step()
             return admm.estimate[None]
 
         blend = partial(_tiling(start.shape, self.method).blend, restore, 1, partial(monitor.advance, "admm"))
-        refined, share = monitor.once(key, lambda: {"estimate": blend()})["estimate"], plan.share
+        refined, share = monitor.once(key, lambda: {"estimate": blend()})["estimate"], recipe.share
         if held and len(held.index):
             share = _best_share(held, held.residual(start), refined, LEAST_SHARE if self.method.asks_for_admm else 0)
             self.findings["admm"]["share"] = share
@@ -123,16 +124,16 @@ def _tiling(shape: tuple[int, ...], method: Method) -> Tiling:
     return Tiling.of_pictures(shape, side, method.effort.admm_overlap)
 
 
-def _solver(start: Array, samples: Samples, region: Region, plan: Plan, method: Method) -> Admm:
+def _solver(start: Array, samples: Samples, region: Region, recipe: Recipe, method: Method) -> Admm:
     tile = start[region].copy()
-    mu = 1 / (tile.ndim * plan.strength * plan.error * noise_norm(tile.shape))
-    shrinker = make_shrinker(plan.solver, method, SOFTNESS, tile.shape, float(samples.weight[region].sum()))
-    return Admm(tile, samples.data_term(region, plan.error, mu, method), shrinker, mu, GROWTH)
+    mu = 1 / (tile.ndim * recipe.strength * recipe.error * noise_norm(tile.shape))
+    shrinker = make_shrinker(recipe.solver, method, SOFTNESS, tile.shape, float(samples.weight[region].sum()))
+    return Admm(tile, samples.data_term(region, recipe.error, mu, method), shrinker, mu, GROWTH)
 
 
-def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method) -> Plan:
+def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method) -> Recipe:
     error = math.sqrt(max(held.error(start) ** 2 - samples.noise, samples.noise / 30, 1e-10))
-    first = Plan("exact" if method.solver == "auto" else method.solver, STRENGTHS[0], error)
+    first = Recipe("exact" if method.solver == "auto" else method.solver, STRENGTHS[0], error)
     if not len(held.index):
         return first
     position = np.unravel_index(held.index, start.shape)
@@ -146,7 +147,9 @@ def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, 
         _trial, start, samples, region, HeldOut(local, held.values[inside], held.weight[inside]), scale, method
     )
 
-    best = max(each(trial, [replace(first, strength=strength) for strength in STRENGTHS]), key=lambda plan: plan.gain)
+    best = max(
+        each(trial, [replace(first, strength=strength) for strength in STRENGTHS]), key=lambda recipe: recipe.gain
+    )
     worthwhile = method.asks_for_admm or best.gain > 0
     if method.solver == "auto" and worthwhile and saves_time(shape, float(samples.weight[region].sum())):
         cheaper = trial(replace(best, solver="fixed-rank"))
@@ -155,13 +158,13 @@ def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, 
 
 
 def _trial(
-    start: Array, samples: Samples, region: Region, held: HeldOut, scale: Array | None, method: Method, plan: Plan
-) -> Plan:
+    start: Array, samples: Samples, region: Region, held: HeldOut, scale: Array | None, method: Method, recipe: Recipe
+) -> Recipe:
     """Run the ADMM on one tile for as long as the held-out error falls."""
-    admm = _solver(start, samples, region, plan, method)
+    admm = _solver(start, samples, region, recipe, method)
     before, weight = held.residual(admm.estimate).astype(np.float64), held.weight
     total = max(float(weight @ before**2), 1e-30)
-    best, most, errors = plan, -np.inf, []
+    best, most, errors = recipe, -np.inf, []
     for step in range(1, MOST_STEPS + 1):
         admm.step()
         errors.append(held.error(admm.estimate, scale))
@@ -171,7 +174,7 @@ def _trial(
         gain = -10 * math.log10(max(1 - savings.sum() / total, 1e-12)) - method.effort.admm_price * step
         if gain > most:
             doubt = 10 * math.log10(1 + 2 * savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
-            best, most = replace(plan, steps=step, share=share, gain=gain - doubt), gain
+            best, most = replace(recipe, steps=step, share=share, gain=gain - doubt), gain
         elif step >= best.steps + max(PATIENCE, best.steps // 3):
             break
     return replace(best, errors=tuple(errors))

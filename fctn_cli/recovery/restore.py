@@ -33,6 +33,9 @@ def restore(observed: Array, damage: Damage, method: Method, monitor: Monitor, s
     lengths = [1, *lengths] if len(lengths) < 2 else lengths
     inner = np.moveaxis(((observed - low) / unit).reshape(lengths), (0, 1), (-2, -1))
     inner = np.ascontiguousarray(inner.clip(-1e6, 1e6) if damage.outliers else inner, np.float32)
+    if method.guide:
+        level = ((method.guide.level - low) / unit).astype(np.float32)
+        method = replace(method, guide=replace(method.guide, level=level))
     recover = recover_paper if method.paper else recover_tuned
     recovery = recover(inner, replace(damage, step=damage.step / unit), method, monitor)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.holdout import HeldOut, mixed, scattered_positions
-from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery, State, history_rows
+from fctn_cli.recovery.problem import Damage, Guide, Method, Monitor, Recovery, State, history_rows
 from fctn_cli.recovery.rarity import rare_outliers
 from fctn_cli.recovery.refine import Refiner, Samples
 from fctn_cli.recovery.spectral import SpectralFit, fit_tiles, fit_whole, without
@@ -21,10 +21,7 @@ SURELY_INLIER = 0.9  # such a sample is returned as it is
 def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: Monitor) -> Recovery:
     known = np.isfinite(observed)
     index = scattered_positions(known, np.random.default_rng(method.seed))
-    advance = partial(monitor.advance, "spectrum")
-    whole = SpectralFit.from_state(
-        monitor.once("spectrum", lambda: fit_whole(observed, index, damage, method.effort, advance).state())
-    )
+    whole, others = _whole_fits(observed, index, damage, method, monitor)
     levels, values = whole.levels, np.where(known, observed, 0)
     standard, weight = levels.remove(values), without(whole.chance, index)
     if known.all() and not (damage.outliers or whole.noise):
@@ -41,11 +38,11 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
     rate = max(float(weight.mean()), 1e-9)
 
-    estimates = {"whole": whole.estimate, **_regional(standard, weight, whole, rate, method, monitor)}
+    estimates = {"whole": whole.estimate, **others, **_regional(standard, weight, whole, rate, method, monitor)}
     mix = held.best_mix(list(estimates.values()))
     estimate = mixed(list(estimates.values()), mix)
     findings = {"start": dict(zip(estimates, mix.round(3).tolist(), strict=True))}
-    del estimates
+    del estimates, others
     history = history_rows("spectrum", whole.errors) + history_rows(
         "mix", np.array([held.error(estimate, levels.scale)])
     )
@@ -69,6 +66,22 @@ def recover_scattered(observed: Array, damage: Damage, method: Method, monitor: 
         history=history + refiner.history,
         findings=findings | refiner.findings,
     )
+
+
+def _whole_fits(
+    observed: Array, held: Array, damage: Damage, method: Method, monitor: Monitor
+) -> tuple[SpectralFit, State]:
+    """The array's own fit; or, if it has a guide, the better of that and the guided one, and the other's estimate."""
+
+    def fit(key: str, guide: Guide | None) -> SpectralFit:
+        compute = partial(fit_whole, observed, held, damage, method.effort, guide, partial(monitor.advance, "spectrum"))
+        return SpectralFit.from_state(monitor.once(key, lambda: compute().state()))
+
+    own = fit("spectrum", None)
+    if not method.guide or method.guide.level.shape[:-2] != observed.shape[:-2]:
+        return own, {}
+    better, other = sorted([fit("guided spectrum", method.guide), own], key=lambda each: each.errors[-1])
+    return better, {"second whole": better.levels.remove(other.levels.apply(other.estimate))}
 
 
 def _regional(

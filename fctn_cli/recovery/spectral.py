@@ -11,7 +11,7 @@ from fctn_cli.recovery.basis import cosine_basis, rescaled_basis
 from fctn_cli.recovery.holdout import HeldOut
 from fctn_cli.recovery.levels import Levels, levels_of, scale_factors
 from fctn_cli.recovery.outliers import OutlierMixture, plausible
-from fctn_cli.recovery.problem import Damage, Effort, State
+from fctn_cli.recovery.problem import Damage, Effort, Guide, State
 from fctn_cli.recovery.spectrum import Spectrum
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.recovery.wiener import WienerFilter
@@ -71,22 +71,22 @@ def without(weight: Array, index: Array) -> Array:
 
 
 def fit_whole(
-    observed: Array, held: Array, damage: Damage, effort: Effort, advance: Callable[[float], None]
+    observed: Array, held: Array, damage: Damage, effort: Effort, guide: Guide | None, advance: Callable[[float], None]
 ) -> SpectralFit:
-    """Fit one model to all of `observed` but the flat positions `held`."""
+    """Fit one model to all of `observed` but the flat positions `held`. A `guide` fixes its levels and basis."""
     known = np.isfinite(observed)
     values = np.where(known, observed, 0)
     chance = (plausible(observed) if damage.outliers else known).astype(np.float32)
     mixture = OutlierMixture(observed, tubes=False, step=damage.step) if damage.outliers else None
     weight = without(chance, held)
-    levels = levels_of(values, weight)
+    levels = Levels(guide.level, guide.factors) if guide else levels_of(values, weight)
     standard = levels.remove(values)
     variance = float(np.vdot(weight * standard, standard) / max(weight.sum(), 1))
     wiener = WienerFilter(
         standard[None],
         weight[None],
         np.zeros_like(standard)[None],
-        cosine_basis(values.shape),
+        [*guide.basis, *cosine_basis(values.shape[-2:])] if guide else cosine_basis(values.shape),
         Spectrum.natural(values.shape, variance),
         min(damage.step**2 / 6, variance),
     )
@@ -98,9 +98,9 @@ def fit_whole(
         if mixture and step >= 2:
             chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise)
             wiener.weigh(without(chance, held)[None])
-        if step in (steps // 3, 2 * steps // 3 if mixture else None):
+        if not guide and step in (steps // 3, 2 * steps // 3 if mixture else None):
             wiener, levels = _restandardised(wiener, levels, values)
-        wiener.step(learn=step % 2 == 1, adapt=True)
+        wiener.step(learn=step % 2 == 1, adapt=not guide)
         if damage.noisy and step % 2:
             wiener.set_noise(_believed_noise(wiener, levels, damage.step))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])

@@ -62,6 +62,15 @@ def test_blocks_lose_little_and_leave_no_seam(fctn, big, read):
         assert np.max(np.mean((blocks - big) ** 2, others) / np.mean((whole - big) ** 2, others)) < 1.6
 
 
+def test_small_blocks_of_many_bands_share_what_they_learn(fctn):
+    rng = np.random.default_rng(0)
+    truth = scene((90, 90, 3)) @ rng.random((3, 120), np.float32)
+    np.save("bands.npy", sampled(truth, 0.02))
+    fctn("complete bands.npy --effort fast --max-memory 170M -o blocks.npy")
+    fctn("complete bands.npy --effort fast -o whole.npy")
+    assert psnr(truth, np.load("blocks.npy")) > psnr(truth, np.load("whole.npy")) - 0.2
+
+
 def test_a_block_without_samples_is_filled_and_reported(fctn, big, read):
     data = np.load("big.npy")
     data[:150, :150] = np.nan
