@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.holdout import HeldOut, gap_shaped, mixed
-from fctn_cli.recovery.interpolation import linear_fill, smooth_fill
+from fctn_cli.recovery.interpolation import biharmonic_fill, linear_fill, smooth_fill
 from fctn_cli.recovery.kriging import Kriging
 from fctn_cli.recovery.levels import picture_means
 from fctn_cli.recovery.masks import slices_with_samples
@@ -15,6 +15,7 @@ from fctn_cli.recovery.problem import Method, Monitor, Recovery, State, history_
 from fctn_cli.recovery.refine import Refiner, Samples
 
 HANDICAP = 0.3  # interpolation was fitted to the very samples that judge it, and false gaps are the shallower
+WIDE = 16  # the area of a gap, in pixels, below which its copies are true to it and the handicap fades
 NEGLIGIBLE = 0.03  # a share of the mix that is not worth computing
 
 
@@ -36,7 +37,7 @@ def fill_gaps(observed: Array, method: Method, monitor: Monitor) -> Recovery:
     del plain
     tried = [estimate, *_chain(start, ~trained, models, method, monitor.within("trial"))]
     history = history_rows("gaps", np.array([held.error(each) for each in tried]))
-    mix = held.best_mix(tried, HANDICAP)
+    mix = held.best_mix(tried, HANDICAP * min(held.clump / WIDE, 1) ** 2)
     mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
     findings["start"] = dict(zip(["interpolation", *models], mix.round(3).tolist(), strict=True))
     estimate = mixed(tried, mix)
@@ -110,7 +111,7 @@ def _plain_fills(centred: Array) -> State:
     lines = {
         f"along axis {(axis + 2) % centred.ndim}": linear_fill(centred, axis, smooth) for axis in range(centred.ndim)
     }
-    return lines | {"smooth": smooth}
+    return lines | {"smooth": biharmonic_fill(smooth, np.isnan(centred))}
 
 
 def _models(known: Array) -> dict[str, tuple[int, ...]]:

@@ -1,10 +1,14 @@
-"""Plain fills, for a start. Each returns a whole array from one with NaN in it."""
+"""Plain fills, for a start."""
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.parallel import in_pieces
 from fctn_cli.recovery.masks import nearest_known
+from fctn_cli.tensor.gradients import gradient, gradient_adjoint
 from fctn_cli.tensor.transforms import apply_along
+
+BIHARMONIC_STEPS = 16  # enough for gaps a few pixels wide
 
 
 def linear_fill(observed: Array, axis: int, fallback: Array) -> Array:
@@ -35,3 +39,31 @@ def smooth_fill(observed: Array) -> Array:
 
     known = np.isfinite(observed)
     return fill(np.where(known, observed, 0), known.astype(np.float32))
+
+
+def _laplacian(pictures: Array) -> Array:
+    out = gradient_adjoint(gradient(pictures, pictures.ndim - 2), pictures.ndim - 2)
+    out += gradient_adjoint(gradient(pictures, pictures.ndim - 1), pictures.ndim - 1)
+    return out
+
+
+def biharmonic_fill(start: Array, missing: Array) -> Array:
+    """Lower each picture's Σ (Δx)² from `start`, by conjugate gradients. Wide gaps change only at their rims."""
+    estimate = start.copy()
+    pictures, gaps = (array.reshape(-1, *array.shape[-2:]) for array in (estimate, missing))
+
+    def solve(part: slice) -> None:
+        residual = -_laplacian(_laplacian(pictures[part])) * gaps[part]
+        direction, size = residual.copy(), float(np.vdot(residual, residual))
+        for _ in range(BIHARMONIC_STEPS):
+            image = _laplacian(_laplacian(direction)) * gaps[part]
+            curvature = float(np.vdot(direction, image))
+            if not curvature > 1e-20:
+                return
+            pictures[part] += size / curvature * direction
+            residual -= size / curvature * image
+            size, before = float(np.vdot(residual, residual)), size
+            direction = residual + size / before * direction
+
+    in_pieces(solve, len(pictures), pictures[0].size)
+    return estimate
