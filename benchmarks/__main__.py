@@ -9,6 +9,7 @@ from benchmarks.harness import read
 
 SECTIONS: dict[str, Callable[[Path], None]] = {
     "completion": completion.run,
+    "preset": completion.run_preset,
     "start-up": completion.run_start_up,
     "threads": completion.run_threads,
     "iteration": iteration.run,

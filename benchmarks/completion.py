@@ -33,7 +33,7 @@ def run(data: Path) -> None:
             with h5py.File(Path(folder, f"{name}.h5"), "w") as file:
                 file["data"] = values
         job = "complete", Path(folder, "observed.h5"), "--reference", Path(folder, "truth.h5")
-        for flags, repeats in (("--effort fast", 3), ("", 3), ("--effort best", 1), ("--preset paper", 1)):
+        for flags, repeats in (("--effort fast", 3), ("", 3), ("--effort best", 1)):
             report = fctn(*job, *flags.split(), repeats=repeats)
             results[f"`fctn complete {flags}".strip() + "`"] = report["wall"], report["mpsnr"]
     for name, method in (("TensorLy masked CP", masked_cp), ("reference ADMM", reference_admm)):
@@ -47,6 +47,15 @@ def run(data: Path) -> None:
         row(name, f"{seconds:.1f}", f"{share:.2f}", f"{speed_up:.0f}×", f"{mpsnr:.2f}")
 
 
+def run_preset(data: Path) -> None:
+    table("`video` at 5%, under `--preset paper`:", "seed", "MPSNR")
+    for seed in range(3):
+        row(
+            seed,
+            f"{fctn('complete', data / 'video.h5', '--sr', 0.05, '--preset', 'paper', '--seed', seed)['mpsnr']:.2f}",
+        )
+
+
 def run_start_up(data: Path) -> None:
     commands = [FCTN, "--help"], [sys.executable, "-c", "import typer, rich.markdown"]
     ours, floor = map(
@@ -58,7 +67,8 @@ def run_start_up(data: Path) -> None:
 
 def run_threads(data: Path) -> None:
     table("One thread against two, for the whole command:", "job", "1 thread", "2 threads", "speed-up")
-    for cube, flags in (("video", "--sr 0.05"), ("mri_full", "--sr 0.01"), ("video", "--sr 0.05 --preset paper")):
+    paper = "--sr 0.05 --preset paper --solver fixed-rank"
+    for cube, flags in (("video", "--sr 0.05"), ("mri_full", "--sr 0.01"), ("video", paper)):
         job = "complete", data / f"{cube}.h5", *flags.split()
         one, two = (fctn(*job, "--threads", count)["wall"] for count in (1, 2))
         row(f"`{cube} {flags}`", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}×")

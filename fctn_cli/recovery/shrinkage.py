@@ -15,6 +15,7 @@ LEAST_RANK = 12  # cutting an axis this short saves little
 SPARED_PER_SAMPLE = 36  # the same trade for the adaptive core
 LEAST_DISCARDED = 0.2  # this much of what shrinkage removes can go at any sampling rate
 SHORT_AXIS = 32  # an adaptive core leaves shorter axes alone: cutting them loses more than it saves
+LEAST_SAVING = 4  # a core that saves less than this also loses about 0.1 dB, so the exact solver is kept
 EIGH_COST = 20  # the time of a shrinkage's eigenproblem of order n, in n³ multiplications of a matrix product
 COMPRESSION_COST = 400  # the same for compressing and expanding, for each entry
 
@@ -75,12 +76,12 @@ def ranks_for(shape: tuple[int, ...], samples: float) -> tuple[int, ...]:
 
 
 def saves_time(shape: tuple[int, ...], samples: float) -> bool:
-    """Whether the core that so many samples call for is at least twice as cheap to shrink as the tensor."""
+    """Whether the core that so many samples call for is much cheaper to shrink than the tensor."""
 
     def cost(lengths: tuple[int, ...]) -> float:
         return sum(short**2 * (1.5 * long + EIGH_COST * short) for short, long in short_and_long_sides(lengths))
 
-    return 2 * (cost(ranks_for(shape, samples)) + COMPRESSION_COST * math.prod(shape)) < cost(shape)
+    return LEAST_SAVING * (cost(ranks_for(shape, samples)) + COMPRESSION_COST * math.prod(shape)) < cost(shape)
 
 
 def make_shrinker(solver: str, method: Method, softness: float, shape: tuple[int, ...], samples: float) -> Shrinker:
