@@ -8,13 +8,16 @@ from fctn_cli.arrays import Array, Grid, slabs
 from fctn_cli.recovery.problem import Damage, Effort, Guide
 from fctn_cli.recovery.spectral import fit_whole
 
+ROOM = 2  # the fit alone takes half the memory that a block may, so the thumbnail can have twice the pixels
 SLAB_ENTRIES = 1 << 18
 
 
 def learn_guide(observed: Grid, pixels: int, effort: Effort) -> Guide:
-    """Fit the spectral model to a thumbnail, of at most `pixels` pixels, that every sample goes into."""
+    """Fit the spectral model to a thumbnail that every sample goes into, within the memory of a block of `pixels`."""
     rows, columns = observed.shape[:2]
-    factor = next(k for k in range(1, max(rows, columns) + 1) if math.ceil(rows / k) * math.ceil(columns / k) <= pixels)
+    factor = next(
+        k for k in range(1, max(rows, columns) + 1) if math.ceil(rows / k) * math.ceil(columns / k) <= ROOM * pixels
+    )
     small = _binned(observed, factor)
     low, span = float(np.nanmin(small)), float(np.nanmax(small) - np.nanmin(small)) or 1.0
     small = small.reshape(*small.shape[:2], *(length for length in small.shape[2:] if length > 1))

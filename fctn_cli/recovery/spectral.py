@@ -73,7 +73,7 @@ def without(weight: Array, index: Array) -> Array:
 def fit_whole(
     observed: Array, held: Array, damage: Damage, effort: Effort, guide: Guide | None, advance: Callable[[float], None]
 ) -> SpectralFit:
-    """Fit one model to all of `observed` but the flat positions `held`. A `guide` fixes its levels and basis."""
+    """Fit one model to all of `observed` but the flat positions `held`. A `guide` gives its first levels and basis."""
     known = np.isfinite(observed)
     values = np.where(known, observed, 0)
     chance = (plausible(observed) if damage.outliers else known).astype(np.float32)
@@ -98,9 +98,9 @@ def fit_whole(
         if mixture and step >= 2:
             chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise)
             wiener.weigh(without(chance, held)[None])
-        if not guide and step in (steps // 3, 2 * steps // 3 if mixture else None):
+        if step in (steps // 3, 2 * steps // 3 if mixture else None):
             wiener, levels = _restandardised(wiener, levels, values)
-        wiener.step(learn=step % 2 == 1, adapt=not guide)
+        wiener.step(learn=step % 2 == 1, adapt=True)
         if damage.noisy and step % 2:
             wiener.set_noise(_believed_noise(wiener, levels, damage.step))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])

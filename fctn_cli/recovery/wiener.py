@@ -42,7 +42,7 @@ class WienerFilter:
         self.rate = np.minimum(self._samples / weight[0].size, 0.999)
 
     def step(self, *, learn: bool, adapt: bool = False) -> None:
-        """Improve `prior`. `learn` updates the spectrum, and with `adapt` the basis of a batch of one."""
+        """Improve `prior`. `learn` updates the spectrum, and with `adapt` the basis and `floor` of a batch of one."""
         spectrum = self.spectrum
         sampling_noise, misfit = self._form_pseudo()
         noise = self.noise + SLACK * misfit
@@ -53,9 +53,8 @@ class WienerFilter:
             actual, energy = sampling_noise + noise, spectrum.energy(coefficients)
             spectrum.power = spectrum.power * (actual / self._level)
             spectrum.learn(energy, actual, INERTIA)
-            if len(energy) == 1:
-                self.floor = max(spectrum.floor(energy) - sampling_noise.item(), 0)
             if adapt:
+                self.floor = max(spectrum.floor(energy) - sampling_noise.item(), 0)
                 self.basis = learned_basis(basis, coefficients, spectrum, actual.item())
             self._level = actual
         self._level = spectrum.effective_noise(self.rate, noise, self._level, 2)
