@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fctn_cli import arrays
 from fctn_cli.errors import InputError
 from fctn_cli.formats import Header, atomic_path, check_output, open_cube, raw, regions, write_cube, writing
 
@@ -222,7 +221,7 @@ def test_an_hdf5_job_loads_no_other_format_s_library(tmp_path, ramp):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_streaming_holds_far_less_than_the_file(tmp_path):
-    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.float32, (20 * arrays.SLAB_ENTRIES // 10**6, 1000, 1000))
+    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.float32, (80, 1000, 1000))
     code = """if True:
         import re, sys
         from fctn_cli.formats import open_cube, summarize
