@@ -10,7 +10,7 @@ from skimage.restoration import inpaint_biharmonic
 import fctn_cli
 from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.interpolation import linear_fill
+from fctn_cli.recovery.gaps.interpolation import linear_fill
 
 
 def biharmonic(observed: Array, plane: tuple[int, int]) -> Array:

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fctn_cli.arrays import Array
+from fctn_cli.compression.archive import write_archive
 from fctn_cli.errors import InputError
-from fctn_cli.formats import Header, guess_axes, parse_axes
-from fctn_cli.formats.archive import write_archive
-from fctn_cli.jobs.archiving import encode_grid, open_archive
-from fctn_cli.jobs.checkpoint import Shelf
-from fctn_cli.jobs.engine import no_progress, restore_grid
-from fctn_cli.jobs.plan import make_plan
-from fctn_cli.jobs.restoration import needs_floats
-from fctn_cli.jobs.settings import Settings
-from fctn_cli.jobs.survey import find_step, survey
+from fctn_cli.files import Header, guess_axes, parse_axes
+from fctn_cli.jobs.single.archiving import encode_grid, open_archive
+from fctn_cli.jobs.single.checkpoint import Shelf
+from fctn_cli.jobs.single.engine import no_progress, restore_grid
+from fctn_cli.jobs.single.plan import make_plan
+from fctn_cli.jobs.single.restoration import needs_floats
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.jobs.single.survey import find_step, survey
 
 
 def complete(

@@ -13,8 +13,8 @@ from fctn_cli.cli.progress import log, showing_progress
 from fctn_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from fctn_cli.jobs.batch import Ending
-    from fctn_cli.jobs.sweep import Job
+    from fctn_cli.jobs.batch.runner import Ending
+    from fctn_cli.jobs.batch.sweep import Job
 
 SHARD_HELP = "Do only the Ith of N shares of the jobs, with I from 1 to N. By default, from SLURM's array variables."
 
@@ -31,11 +31,11 @@ def batch(
     The config gives a command, inputs, an output folder, any of the command's flags, and a grid of values to sweep.
     """
     prepare_libraries(flags["threads"])
-    from fctn_cli.jobs.batch import run_batch
-    from fctn_cli.jobs.config import BATCH_WIDE, read_config
-    from fctn_cli.jobs.settings import Settings
-    from fctn_cli.jobs.shards import choose_shard
-    from fctn_cli.jobs.sweep import list_jobs
+    from fctn_cli.jobs.batch.config import BATCH_WIDE, read_config
+    from fctn_cli.jobs.batch.runner import run_batch
+    from fctn_cli.jobs.batch.shards import choose_shard
+    from fctn_cli.jobs.batch.sweep import list_jobs
+    from fctn_cli.jobs.single.settings import Settings
 
     part, plan = choose_shard(shard), read_config(config)
     given = {name: value for name, value in flags.items() if value is not None}
@@ -73,8 +73,8 @@ def _tell(count: str, job: "Job", ending: "Ending") -> None:
 
 
 def _list(jobs: list["Job"], overwrite: bool) -> None:
-    from fctn_cli.jobs.batch import DoneCheck
-    from fctn_cli.jobs.summary import printable
+    from fctn_cli.jobs.batch.runner import DoneCheck
+    from fctn_cli.jobs.reports.summary import printable
 
     is_done = DoneCheck()
     for job in jobs:

@@ -14,15 +14,15 @@ def info(
     input: Input, as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False, **flags: Any
 ) -> None:
     """Show what would be read from a file, and the memory that restoring it takes."""
-    from fctn_cli.jobs.info import inspect
-    from fctn_cli.jobs.settings import Settings
+    from fctn_cli.jobs.single.info import inspect
+    from fctn_cli.jobs.single.settings import Settings
 
     facts = inspect(Settings.parse(command="complete", input=input, **flags))
     print(json.dumps(facts) if as_json else _as_text(facts))
 
 
 def _as_text(facts: dict[str, Any]) -> str:
-    from fctn_cli.formats.reading import shape_text, size_text
+    from fctn_cli.files.access.reading import shape_text, size_text
 
     sources = {"file": "from the file", "flag": "from --axes", "guess": "a guess; --axes overrides it"}
     memory = facts["memory_bytes"], facts["least_memory_bytes"]

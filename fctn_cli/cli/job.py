@@ -20,8 +20,8 @@ FIGURES = {
 
 def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
     prepare_libraries(flags["threads"])
-    from fctn_cli.jobs.run import run_job
-    from fctn_cli.jobs.settings import Settings
+    from fctn_cli.jobs.single.run import run_job
+    from fctn_cli.jobs.single.settings import Settings
 
     settings = Settings.parse(command=command, input=input, **flags)
     reuse_freed_memory(settings.max_memory)

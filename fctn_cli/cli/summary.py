@@ -27,8 +27,8 @@ def summary(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="The plot (default FOLDER/summary.png).")] = None,
 ) -> None:
     """Gather reports into a table, a CSV file and a plot of quality against sampling rate."""
-    from fctn_cli.jobs.summary import CSV_NAME, PLOT_NAME, gather, write_csv
-    from fctn_cli.jobs.summary_plot import draw_summary
+    from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME, gather, write_csv
+    from fctn_cli.jobs.reports.summary_plot import draw_summary
 
     start_logging(quiet=False)
     rows = gather(folder)
@@ -55,7 +55,7 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from fctn_cli.jobs.summary import printable, varying
+    from fctn_cli.jobs.reports.summary import printable, varying
 
     columns = {key: (key, "{}") for key in ("input", "command", *varying(rows))}
     columns |= {key: column for key, column in COLUMNS.items() if key in rows[0]}

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
+from fctn_cli.compression.coding.integers import unpack_integers
+from fctn_cli.compression.coding.quantizer import dequantize
+from fctn_cli.compression.coding.reflectors import restore_factor
 from fctn_cli.compression.encoded import LEARNED, Block, Encoded, coded_shape
-from fctn_cli.compression.integers import unpack_integers
 from fctn_cli.compression.layout import bands
 from fctn_cli.compression.missing import unpack_mask
-from fctn_cli.compression.quantizer import dequantize
-from fctn_cli.compression.reflectors import restore_factor
 from fctn_cli.compression.synthesis import cosine_factor, synthesize
 
 CACHE_BYTES = 1 << 28  # Expanded values kept for later regions, which would otherwise decode their blocks again.

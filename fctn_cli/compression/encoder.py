@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.compression.coding.integers import pack_integers
 from fctn_cli.compression.encoded import LEARNED, Block, Encoded, coded_shape
 from fctn_cli.compression.fitting import fit_error, fit_ranks
-from fctn_cli.compression.integers import pack_integers
 from fctn_cli.compression.layout import BLOCK_ENTRIES, LONGEST_SIDE, block_regions
 from fctn_cli.compression.missing import pack_mask
 from fctn_cli.compression.options import FINEST_TOLERANCE, Method, check_target

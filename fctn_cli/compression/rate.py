@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
+from fctn_cli.compression.coding.quantizer import StepModel, dequantize, quantize
+from fctn_cli.compression.coding.reflectors import quantize_factor, restore_factor
 from fctn_cli.compression.encoded import LEARNED, Levels
 from fctn_cli.compression.fitting import Fit
-from fctn_cli.compression.integers import MAGNITUDE_LIMIT
-from fctn_cli.compression.quantizer import StepModel, dequantize, quantize
-from fctn_cli.compression.reflectors import quantize_factor, restore_factor
 from fctn_cli.compression.selection import transform
 from fctn_cli.compression.source import Source
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.compression.coding.quantizer import ROUNDING, StepModel
 from fctn_cli.compression.cosines import lapped_basis
 from fctn_cli.compression.encoded import LEARNED
-from fctn_cli.compression.quantizer import ROUNDING, StepModel
 from fctn_cli.tensor.subspaces import principal_axes, project
 
 SEGMENT_LENGTHS = (1, 4, 8, 16, 32)  # Tried beside one segment for the whole axis. Short ones suit sharp detail.

@@ -155,7 +155,7 @@ def _connected(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
-    from fctn_cli.formats.reading import no_warnings, silence
+    from fctn_cli.files.access.reading import no_warnings, silence
 
     for name in ("distributed", "distributed.client", "tornado"):
         silence(name)

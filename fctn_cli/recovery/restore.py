@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.outliers import plausible
-from fctn_cli.recovery.paper import recover_paper
+from fctn_cli.recovery.damage.outliers import plausible
+from fctn_cli.recovery.fctn.paper import recover_paper
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery
 from fctn_cli.recovery.tuned import recover_tuned
 

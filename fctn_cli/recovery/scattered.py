@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.holdout import HeldOut, mixed, scattered_positions
+from fctn_cli.recovery.damage.rarity import rare_outliers
+from fctn_cli.recovery.fctn.refine import Refiner, Samples
 from fctn_cli.recovery.problem import Damage, Guide, Method, Monitor, Recovery, State, history_rows
-from fctn_cli.recovery.rarity import rare_outliers
-from fctn_cli.recovery.refine import Refiner, Samples
-from fctn_cli.recovery.spectral import SpectralFit, fit_tiles, fit_whole, without
+from fctn_cli.recovery.selection.holdout import HeldOut, mixed, scattered_positions
+from fctn_cli.recovery.spectral.fit import SpectralFit, fit_tiles, fit_whole, without
 from fctn_cli.recovery.tiles import Tiling
 
 SPARSE = 0.03  # below this sampling rate, a small tile has too few samples to learn from

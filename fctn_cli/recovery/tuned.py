@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.gaps import fill_gaps
-from fctn_cli.recovery.masks import find_holes, mirrored, persistence, slices_with_samples
+from fctn_cli.recovery.damage.holes import find_holes, mirrored, persistence, slices_with_samples
+from fctn_cli.recovery.damage.tubes import find_bad_tubes
+from fctn_cli.recovery.gaps.fill import fill_gaps
 from fctn_cli.recovery.problem import Damage, Method, Monitor, Recovery
 from fctn_cli.recovery.scattered import recover_scattered
-from fctn_cli.recovery.tubes import find_bad_tubes
 
 
 def recover_tuned(observed: Array, damage: Damage, method: Method, monitor: Monitor) -> Recovery:

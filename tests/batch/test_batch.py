@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fctn_cli.errors import InputError
-from fctn_cli.jobs.shards import Shard, choose_shard
+from fctn_cli.jobs.batch.shards import Shard, choose_shard
 
 
 def test_a_job_equals_the_single_command(tmp_path, cube, config, fctn):

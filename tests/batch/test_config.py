@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from fctn_cli.jobs.config import read_config
-from fctn_cli.jobs.sweep import list_jobs
+from fctn_cli.jobs.batch.config import read_config
+from fctn_cli.jobs.batch.sweep import list_jobs
 
 SAMPLES = Path(__file__).parents[2] / "sample_configs"
 PLAIN = 'command = "complete"\ninput = "données/cube.npy"\noutput = "out"\nmax-memory = "1G"\n[grid]\nsr = [0.2, 0.4]\n'

@@ -4,8 +4,8 @@ import json
 import pytest
 from PIL import Image
 
-from fctn_cli.jobs.summary import gather
-from fctn_cli.jobs.summary_plot import curves
+from fctn_cli.jobs.reports.summary import gather
+from fctn_cli.jobs.reports.summary_plot import curves
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import fctn_cli
 from fctn_cli.cli.flags import FLAGS
-from fctn_cli.jobs.settings import Settings
+from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.problem import EFFORTS
 from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.sketches import SKETCHES

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fctn_cli.jobs import checkpoint
-from fctn_cli.jobs.run import run_job
-from fctn_cli.jobs.settings import Settings
+from fctn_cli.jobs.single import checkpoint
+from fctn_cli.jobs.single.run import run_job
+from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import Mosaic, plan_blocks, working_bytes
 from fctn_cli.recovery.problem import Damage, Method
 from tests.scenes import psnr, sampled, scene

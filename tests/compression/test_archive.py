@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from fctn_cli.compression import decode, encode
+from fctn_cli.compression.archive import is_archive, read_archive, write_archive
 from fctn_cli.errors import InputError
-from fctn_cli.formats import Header
-from fctn_cli.formats.archive import is_archive, read_archive, write_archive
+from fctn_cli.files import Header
 from tests.compression import plain_reader
 from tests.compression.cubes import psnr_of, sample_cube
 

@@ -3,9 +3,9 @@ import pytest
 from numpy.random import default_rng
 from scipy.fft import dct
 
+from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT, pack_integers, unpack_integers
+from fctn_cli.compression.coding.reflectors import quantize_factor, restore_factor
 from fctn_cli.compression.cosines import from_cosines, lapped_basis, to_cosines
-from fctn_cli.compression.integers import MAGNITUDE_LIMIT, pack_integers, unpack_integers
-from fctn_cli.compression.reflectors import quantize_factor, restore_factor
 from tests.compression import plain_reader
 
 

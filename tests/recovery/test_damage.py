@@ -5,7 +5,7 @@ import pytest
 
 import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded, dithered
-from fctn_cli.jobs.survey import find_step
+from fctn_cli.jobs.single.survey import find_step
 from fctn_cli.recovery.problem import Damage, Method, Monitor
 from fctn_cli.recovery.restore import restore
 from fctn_cli.tensor.penalties import PENALTIES

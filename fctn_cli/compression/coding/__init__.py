@@ -1,0 +1,1 @@
+"""From numbers to bytes: quantizers and entropy coders."""

@@ -1,0 +1,58 @@
+"""The core's quantizer: one step for every entry, with a wider bin at zero."""
+
+import math
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
+
+ROUNDING = 0.33  # Added before rounding down. Below ½ it makes more zeros, which save more than they add in error.
+SAMPLE_ENTRIES = 1 << 16  # Entries from which a step's error is predicted, to about 1%.
+BISECTIONS = 18  # Narrow the 47 octaves of possible steps to a part in 8000.
+
+
+def quantize(core: Array, step: float) -> tuple[Array, float]:
+    """Return the integers, and the mean by which the nonzero ones fall short of the core, in steps."""
+    scaled = np.abs(core, dtype=np.float64 if _peak(core) > step * 2**20 else None) / step
+    rounded = np.floor(scaled + ROUNDING)
+    scaled -= rounded
+    nonzero = rounded > 0
+    bias = float(scaled[nonzero].mean()) if nonzero.any() else 0.0
+    return np.copysign(rounded, core, out=rounded).astype(np.int32 if _peak(core) < step * 2**30 else np.int64), bias
+
+
+def dequantize(integers: Array, bias: float) -> Array:
+    """Return the core in float64, in steps."""
+    core = np.sign(integers) * bias
+    core += integers
+    return core
+
+
+class StepModel:
+    """Predicts the step that adds a given squared error to a core."""
+
+    def __init__(self, core: Array) -> None:
+        flat = core.reshape(-1)
+        sample = flat if flat.size <= SAMPLE_ENTRIES else np.random.default_rng(0).choice(flat, SAMPLE_ENTRIES)
+        self._magnitudes, self._entries = np.abs(sample, dtype=np.float64), flat.size
+        self._coarsest = 2 * (_peak(core) or 1.0)
+
+    def step_for(self, squared_error: float) -> float:
+        fine, coarse = 2 * self._coarsest / MAGNITUDE_LIMIT, self._coarsest
+        for _ in range(BISECTIONS):
+            step = math.sqrt(fine * coarse)
+            fine, coarse = (step, coarse) if self._error(step) <= squared_error else (fine, step)
+        return fine
+
+    def _error(self, step: float) -> float:
+        scaled = self._magnitudes / step
+        rounded = np.floor(scaled + ROUNDING)
+        residuals, nonzero = scaled - rounded, rounded > 0
+        removed_by_bias = (residuals @ nonzero) ** 2 / max(1, np.count_nonzero(nonzero))
+        # The sample may miss a sparse core's few large entries, so at least one is assumed.
+        return step**2 * max((residuals @ residuals - removed_by_bias) * self._entries / scaled.size, 1 / 12)
+
+
+def _peak(core: Array) -> float:
+    return float(max(core.max(), -core.min()))

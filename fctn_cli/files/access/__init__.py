@@ -1,0 +1,1 @@
+"""What every format's reader and writer is built from."""

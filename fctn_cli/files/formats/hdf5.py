@@ -1,0 +1,282 @@
+"""HDF5 files, NeXus among them."""
+
+import importlib
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.access import attributes as attrs
+from fctn_cli.files.access.reading import Dataset, Request, Stored
+from fctn_cli.files.access.writing import Result, Target, with_nodata
+from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.axes import UNKNOWN, role_named, roles_of_labels
+from fctn_cli.files.header import Header
+
+CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
+_VERSIONS = ("v108", "latest")  # the oldest layout in which an attribute may pass 64 kB
+_LOSSY_FILTERS = {h5py.h5z.FILTER_SCALEOFFSET, 32013, 32017, 32024, 32028}  # and ZFP, SZ, SZ3, SPERR
+_SCALE_BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+
+
+def open_file(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
+    except OSError:  # cluster file systems often have no locks, and reading needs none
+        return h5py.File(path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES, locking=False)
+
+
+def datasets_in(file: h5py.File) -> list[h5py.Dataset]:
+    """Return each dataset once, however many links it has. Links to other files are not followed."""
+    found: list[h5py.Dataset] = []
+    file.visititems(lambda _, item: found.append(item) if isinstance(item, h5py.Dataset) else None)
+    return found
+
+
+def list_datasets(path: Path) -> list[Dataset]:
+    with open_file(path) as file:
+        return _listing(file)
+
+
+def _listing(file: h5py.File) -> list[Dataset]:
+    return [Dataset(item.name.lstrip("/"), item.shape or (), item.dtype) for item in datasets_in(file)]
+
+
+def read(request: Request) -> Stored:
+    file = request.resources.enter_context(open_file(request.path))
+    name = _linked_name(file, request) or request.choose(_listing(file))
+    dataset = file[name]
+    request.check_array(dataset.shape, dataset.dtype)
+    files = backing_files(dataset, request.path)
+    attributes = _attributes(dataset)
+    metadata = {
+        **attrs.shared_metadata(attributes),
+        "attributes": attrs.all_to_plain(attributes),
+        "file_attributes": attrs.all_to_plain(_attributes(file)),
+        "group_attributes": {
+            group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
+        },
+        "scales": _scales(dataset),
+        "vectors": _vectors(dataset, file[name.rpartition("/")[0] or "/"]),
+        "big_endian": dataset.dtype.str.startswith(">") or None,
+        "gzip": dataset.compression_opts if dataset.compression == "gzip" else None,
+    }
+    header = Header("hdf5", dataset.shape, _roles(dataset), dataset.dtype.str, dataset=name, metadata=metadata)
+    return Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks)
+
+
+def _linked_name(file: h5py.File, request: Request) -> str | None:
+    """Return the name asked for if it leads to a dataset, perhaps by a link that no listing shows."""
+    if request.dataset is None:
+        return None
+    name = request.dataset.strip("/")
+    for step in (*parents_of(name), name):
+        link = file.get(step, getlink=True) if step else None
+        if isinstance(link, h5py.ExternalLink):
+            raise InputError(f"{step} in {request.path.name} is a link to {link.filename}. Open that file instead.")
+        if link is None:
+            return None
+    dataset = file.get(name)
+    return name if isinstance(dataset, h5py.Dataset) and dataset.file == file else None
+
+
+def parents_of(name: str) -> list[str]:
+    return [name[:index] for index, letter in enumerate(name) if letter == "/"]
+
+
+def backing_files(dataset: h5py.Dataset, path: Path) -> list[Path]:
+    """Return the files that hold the values, once it is clear that they can be read."""
+    if dataset.external:
+        raise InputError(f"{path.name} keeps its values in external raw files. Copy them in with h5repack -l CONTI.")
+    if not all(map(h5py.h5z.filter_avail, _filters(dataset))):
+        try:
+            importlib.import_module("hdf5plugin")
+        except ImportError:
+            raise InputError(
+                f"{path.name} is compressed with a plugin filter. Install it with: pip install hdf5plugin"
+            ) from None
+        if unknown := [code for code in _filters(dataset) if not h5py.h5z.filter_avail(code)]:
+            raise InputError(f"{path.name} needs HDF5 filter {unknown[0]}. Put its plugin on HDF5_PLUGIN_PATH.")
+    names = {source.file_name for source in dataset.virtual_sources()} - {"."} if dataset.is_virtual else set()
+    parts = [path.parent / name for name in sorted(names)]
+    if absent := [part for part in parts if not part.is_file()]:  # HDF5 would read zeros in their place
+        raise InputError(f"{path.name} takes its values from {absent[0]}, which does not exist. Copy it there.")
+    return [path, *parts]
+
+
+def _filters(dataset: h5py.Dataset) -> list[int]:
+    creation = dataset.id.get_create_plist()
+    return [creation.get_filter(index)[0] for index in range(creation.get_nfilters())]
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    attributes = {}
+    for name in item.attrs:
+        try:
+            if name not in _SCALE_BOOKKEEPING or not isinstance(item, h5py.Dataset) or _is_image(item):
+                attributes[name] = item.attrs[name]
+        except (OSError, TypeError):
+            continue  # a type that numpy lacks; it still comes along when the file is copied
+    return attributes
+
+
+def _is_image(dataset: h5py.Dataset) -> bool:
+    return attrs.text_of(dataset.attrs.get("CLASS")) == "IMAGE"
+
+
+def _scales(dataset: h5py.Dataset) -> list[dict[str, Any]]:
+    return [
+        {
+            "axis": axis,
+            "dataset": scale.name,
+            "name": attrs.text_of(scale.attrs.get("NAME", "")),
+            "values": values,
+            "attributes": attrs.all_to_plain(_attributes(scale)),
+        }
+        for axis in range(dataset.ndim)
+        for scale in _attached(dataset, axis)
+        if scale.size <= attrs.MAX_CARRIED and (values := attrs.to_plain(scale[()])) is not None
+    ]
+
+
+def _vectors(dataset: h5py.Dataset, group: h5py.Group) -> dict[str, Any]:
+    """Return the lists beside a dataset that run along one of its axes, as wavelengths and times usually do."""
+    vectors = {}
+    for name in group:
+        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+        along = isinstance(item, h5py.Dataset) and item.ndim == 1 and item.size in dataset.shape
+        if item is not None and along and item.dtype.kind in "iuf" and not (item.is_scale or item.external):
+            with suppress(OSError):  # a filter that only this list needs
+                values, attributes = attrs.to_plain(item[()]), attrs.all_to_plain(_attributes(item))
+                vectors[item.name] = {"values": values, "attributes": attributes}
+    return vectors
+
+
+def _attached(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
+    try:
+        return [scale for scale in dataset.dims[axis].values() if scale.name]
+    except (RuntimeError, KeyError, ValueError):  # tools that copy one dataset leave its references dangling
+        return []
+
+
+def _roles(dataset: h5py.Dataset) -> tuple[str, ...]:
+    """Take the roles from dimension labels or scales, or from an attribute that lists the axes."""
+    choices = [
+        dataset.attrs.get("DIMENSION_LABELS"),
+        [next((scale.name.rpartition("/")[2] for scale in _attached(dataset, a)), "") for a in range(dataset.ndim)],
+        *(dataset.attrs.get(name) for name in ("axes", "dims", "dimensions", "axis_order", "_ARRAY_DIMENSIONS")),
+        dataset.parent.attrs.get("axes"),  # NeXus
+    ]
+    found = []
+    for choice in choices:
+        labels = [attrs.text_of(label) for label in np.ravel(() if choice is None else choice)]
+        if len(labels) == 1:
+            labels = re.split(r"[,:\s]+", labels[0].strip())
+        if len(labels) == 1 and all(map(role_named, labels[0])):
+            labels = [role_named(letter) for letter in labels[0]]
+        if len(labels) == dataset.ndim and any(roles := roles_of_labels(labels)):
+            found.append(roles)
+    return tuple(next(filter(None, (roles[axis] for roles in found)), UNKNOWN) for axis in range(dataset.ndim))
+
+
+def adapt(header: Header, target: Target) -> Header:
+    return with_nodata(header, target)
+
+
+def write(result: Result) -> None:
+    header = result.header
+    with atomic_path(result.path) as temporary, editing(temporary, result.original, libver=_VERSIONS) as file:
+        if result.original is None:
+            dataset = _create(file, result)
+        else:
+            dataset = writable(file, str(header.dataset), _file_dtype(header))
+            before, after = attrs.all_from_plain(header.metadata.get("attributes", {})), attrs.cf_attributes(header)
+            for name in (*attrs.CF_KEYS, "_Unsigned"):
+                if name not in after and name in before:
+                    del dataset.attrs[name]
+                elif name in after and attrs.to_plain(after[name]) != attrs.to_plain(before.get(name)):
+                    dataset.attrs[name] = after[name]
+        result.fill(dataset, dataset.chunks)
+
+
+@contextmanager
+def editing(path: Path, original: Path | None, **options: Any) -> Iterator[h5py.File]:
+    """Open a copy of the input, which keeps every link, reference and odd type, or else a new file."""
+    if original is not None:
+        shutil.copyfile(original, path)
+        options = {}
+    # Chunks are written whole, so no cache is needed. One that cannot be flushed to a full disk crashes HDF5.
+    file = h5py.File(path, "r+" if original else "w", locking=False, rdcc_nbytes=0, **options)
+    try:
+        yield file
+    except BaseException:
+        with suppress(RuntimeError, OSError):
+            file.close()
+        raise
+    try:
+        file.close()
+    except RuntimeError as error:
+        raise OSError(f"The result could not be written: {error}") from error
+
+
+def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:
+    """Return the dataset `name`, made afresh if writing to it would lose precision or change another file."""
+    old = file[name]
+    if old.dtype == dtype and not old.is_virtual and not _LOSSY_FILTERS.intersection(_filters(old)):
+        return old
+    options = {"chunks": old.chunks, "maxshape": old.maxshape} if old.chunks else {}
+    if old.compression in ("gzip", "lzf"):
+        options |= {"compression": old.compression, "compression_opts": old.compression_opts, "shuffle": old.shuffle}
+    shape, attributes, scales = old.shape, _attributes(old), [_attached(old, axis) for axis in range(old.ndim)]
+    for axis, attached in enumerate(scales):
+        for scale in attached:
+            old.dims[axis].detach_scale(scale)
+    names: list[str] = []
+    file.visit_links(names.append)
+    links = [n for n in names if isinstance(file.get(n, getlink=True), h5py.HardLink) and file[n] == old]
+    del old  # with no handle left, the new dataset can take the old one's space
+    for link in links:
+        del file[link]
+    new = file.create_dataset(links[0], shape, dtype, **options)
+    new.attrs.update(attributes)
+    for link in links[1:]:
+        file[link] = new
+    for axis, attached in enumerate(scales):
+        for scale in attached:
+            new.dims[axis].attach_scale(scale)
+    return new
+
+
+def _file_dtype(header: Header) -> np.dtype[Any]:
+    return header.dtype.newbyteorder(">" if header.metadata.get("big_endian") else "<")
+
+
+def _create(file: h5py.File, result: Result) -> h5py.Dataset:
+    header, metadata = result.header, result.header.metadata
+    options = {}
+    if "gzip" in metadata:
+        options = {"compression": "gzip", "compression_opts": metadata["gzip"], "shuffle": True}
+    dataset = file.create_dataset(header.dataset or "data", header.shape, _file_dtype(header), **options)
+    file.attrs.update(attrs.all_from_plain(metadata.get("file_attributes", {})))
+    for group, attributes in metadata.get("group_attributes", {}).items():
+        file.require_group(group).attrs.update(attrs.all_from_plain(attributes))
+    dataset.attrs.update(attrs.shared_attributes(header) | attrs.cf_attributes(header))
+    for name, vector in metadata.get("vectors", {}).items():
+        file[name] = attrs.from_plain(vector["values"])
+        file[name].attrs.update(attrs.all_from_plain(vector["attributes"]))
+    for scale in metadata.get("scales", []):
+        if scale["dataset"] not in file:
+            file[scale["dataset"]] = attrs.from_plain(scale["values"])
+            file[scale["dataset"]].attrs.update(attrs.all_from_plain(scale["attributes"]))
+            file[scale["dataset"]].make_scale(scale["name"])
+        dataset.dims[scale["axis"]].attach_scale(file[scale["dataset"]])
+    if header.axes_source == "file" and result.converted:
+        for dimension, role in zip(dataset.dims, header.axes, strict=True):
+            dimension.label = role
+    return dataset

@@ -1,0 +1,1 @@
+"""NetCDF, with the CF conventions."""

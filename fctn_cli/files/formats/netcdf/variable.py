@@ -1,0 +1,257 @@
+"""NetCDF 3 and 4, with the CF conventions."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from fctn_cli.arrays import Array, Region, slabs
+from fctn_cli.files.access import attributes as attrs
+from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length
+from fctn_cli.files.access.writing import Result, Target, widened, with_nodata
+from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.formats.netcdf import coordinates
+from fctn_cli.files.header import Header
+
+CHUNK_CACHE_BYTES = 1 << 24
+
+
+class _Variable:
+    """A variable's stored values as `dtype`, which differs from its own where `_Unsigned` says so."""
+
+    def __init__(self, variable: Any, dtype: np.dtype[Any]) -> None:
+        self._variable, self._dtype, self._own = variable, dtype, variable.dtype.newbyteorder("=")
+        variable.set_auto_maskandscale(False)
+
+    def __getitem__(self, region: Region, /) -> Array:
+        return np.asarray(self._variable[region], self._own).view(self._dtype)
+
+    def __setitem__(self, region: Region, values: Array) -> None:
+        self._variable[region] = values.view(self._own)
+
+
+def _open(path: Path, mode: Any = "r", **options: Any) -> Any:
+    file = netCDF4.Dataset(path, mode, **options)
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    return file
+
+
+def _variables(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from _variables(child)
+
+
+def _described(variable: Any) -> Dataset:
+    dtype = variable.datatype.dtype if isinstance(variable.datatype, netCDF4.EnumType) else variable.datatype
+    if isinstance(dtype, netCDF4.CompoundType):
+        dtype = dtype.dtype
+    if not isinstance(dtype, np.dtype):
+        dtype = np.dtype(object)
+    if dtype.kind == "i" and str(vars(variable).get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
+    return Dataset(f"{variable.group().path}/{variable.name}".lstrip("/"), variable.shape, dtype)
+
+
+def list_datasets(path: Path) -> list[Dataset]:
+    with _open(path) as file:
+        return [_described(variable) for variable in _variables(file)]
+
+
+def read(request: Request) -> Stored:
+    file = request.resources.enter_context(_open(request.path))
+    if file.data_model.startswith("NETCDF3"):
+        check_length(request.path, _classic_length(file))
+    variables = list(_variables(file))
+    supporting = {name for variable in variables for name in coordinates.referenced_by(variable)}
+    name = request.choose([_described(v) for v in variables if request.dataset or v.name not in supporting])
+    variable = file[name]
+    _, shape, dtype = _described(variable)
+    request.check_array(shape, dtype)
+    attributes, filters = vars(variable), variable.filters() or {}
+    roles = coordinates.roles(variable)
+    metadata = {
+        **attrs.shared_metadata(attributes),
+        **coordinates.shared_metadata(variable, roles),
+        "attributes": attrs.all_to_plain(attributes),
+        "file_attributes": attrs.all_to_plain(vars(file)),
+        "gzip": filters["complevel"] if filters.get("zlib") else None,
+        "netcdf": {
+            "model": file.data_model,
+            "signed": variable.dtype.kind == "i",
+            "dimensions": list(variable.dimensions),
+            "unlimited": [dimension.name for dimension in variable.get_dims() if dimension.isunlimited()],
+            "variables": coordinates.carried(variable),
+        },
+    }
+    header = attrs.with_cf(Header("netcdf", shape, roles, dtype, dataset=name, metadata=metadata), attributes)
+    if "_FillValue" not in attributes and dtype.itemsize > 1 and (default := variable.get_fill_value()) is not None:
+        # Entries that were never written hold the library's default. Bytes have too few values to spare one.
+        unwritten = np.asarray(default).astype(dtype).item()
+        header = replace(header, sentinels=(*header.sentinels, unwritten))
+    if chunks := _chunks(variable):
+        variable.set_var_chunk_cache(CHUNK_CACHE_BYTES)
+    return Stored(header, _Variable(variable, header.dtype), [request.path], chunks=chunks)
+
+
+def _chunks(variable: Any) -> tuple[int, ...] | None:
+    chunking = variable.chunking()
+    return tuple(chunking) if isinstance(chunking, list) else None
+
+
+def _classic_length(file: Any) -> int:
+    """Return the least length of a NetCDF 3 file. The library reads zeros past the end, and says nothing."""
+
+    def padded(size: int) -> int:
+        return size + -size % 4
+
+    def attribute_bytes(item: Any) -> int:
+        sizes = {k: len(v) if isinstance(v, str | bytes) else np.asarray(v).nbytes for k, v in vars(item).items()}
+        return 8 + sum(12 + padded(len(name)) + padded(size) for name, size in sizes.items())
+
+    length = 24 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
+    for name, variable in file.variables.items():
+        length += (
+            20
+            + (0 if file.data_model == "NETCDF3_CLASSIC" else 4)
+            + padded(len(name))
+            + 4 * variable.ndim
+            + attribute_bytes(variable)
+        )
+        length += math.prod(variable.shape) * variable.dtype.itemsize
+    return length
+
+
+def adapt(header: Header, target: Target) -> Header:
+    header = with_nodata(header, target)
+    header = widened(header, "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64")
+    if header.format == "netcdf":
+        return header
+    return replace(header, dataset=(header.dataset or "data").rpartition("/")[2])
+
+
+def write(result: Result) -> None:
+    header = result.header
+    with atomic_path(result.path) as temporary:
+        try:
+            if result.original is None:
+                with _open(temporary, "w", format=header.metadata.get("netcdf", {}).get("model", "NETCDF4")) as file:
+                    _fill(_create(file, result), result)
+            elif result.source is not None and _storage(result.source.header) == _storage(header):
+                shutil.copyfile(result.original, temporary)
+                with _open(temporary, "r+") as file:
+                    _fill(file[header.dataset], result)
+            else:  # a variable's type and fill value cannot be changed, so the file is built again
+                with _open(result.original) as old, _open(temporary, "w", format=old.data_model) as file:
+                    _copy_group(old, file, result)
+                    _fill(file[header.dataset], result)
+        except RuntimeError as error:  # the library's word for a failed write
+            raise OSError(f"{result.path.name} could not be written: {error}") from error
+
+
+def _storage(header: Header) -> tuple[Any, ...]:
+    return header.dtype, header.scale, header.offset, header.fill, header.valid_range, header.units
+
+
+def _fill(variable: Any, result: Result) -> None:
+    result.fill(_Variable(variable, result.header.dtype), _chunks(variable))
+
+
+def _define(group: Any, name: str, dtype: Any, dimensions: Any, attributes: dict[str, Any], **options: Any) -> Any:
+    attributes = dict(attributes)
+    fill = attributes.pop("_FillValue", options.pop("fill_value", None))
+    variable = group.createVariable(name, dtype, dimensions, fill_value=fill, **options)
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    _set_attributes(variable, attributes)
+    return variable
+
+
+def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        if not isinstance(value, str):  # HDF5 allows booleans, half floats and matrices, and NetCDF does not
+            value = np.ravel(value)
+            value = value.astype({"bool": "int8", "float16": "float32"}.get(value.dtype.name, value.dtype))
+            if value.dtype.kind in "SU":
+                value = [attrs.text_of(word) for word in value] if value.size > 1 else attrs.text_of(value)
+        try:
+            item.setncattr(name, value)
+        except AttributeError:
+            continue  # a name that NetCDF reserves or forbids
+
+
+def _define_result(group: Any, name: str, dimensions: Any, result: Result, shared: Any, **options: Any) -> Any:
+    header = result.header
+    attributes, dtype = shared | attrs.cf_attributes(header), header.dtype
+    if dtype.kind == "u" and header.metadata.get("netcdf", {}).get("signed"):  # `_Unsigned` says what is meant
+        dtype = np.dtype(f"i{dtype.itemsize}")
+    if header.fill is not None and "_FillValue" in attributes:
+        attributes["_FillValue"] = np.array(header.fill, header.dtype).view(dtype)[()]
+    elif header.fill is None and dtype.kind == "f" and result.has_missing:
+        attributes["_FillValue"] = dtype.type(np.nan)
+    # With filling off, no integer is taken for the library's default fill value.
+    return _define(group, name, dtype, dimensions, attributes, fill_value=False, **options)
+
+
+def _create(file: Any, result: Result) -> Any:
+    header, metadata = result.header, result.header.metadata
+    shared: dict[str, Any] = {}
+    if (layout := metadata.get("netcdf")) is None:
+        layout, shared = coordinates.invented(header)
+    _set_attributes(file, attrs.all_from_plain(metadata.get("file_attributes", {})))
+    folder, _, name = str(header.dataset).rpartition("/")
+    group = file.createGroup(folder) if folder else file
+
+    def declare(dimensions: list[str], shape: tuple[int, ...]) -> list[str]:
+        for dimension, length in zip(dimensions, shape, strict=True):
+            if dimension not in group.dimensions:
+                group.createDimension(dimension, None if dimension in layout["unlimited"] else length)
+        return dimensions
+
+    dimensions = declare(layout["dimensions"], header.shape)
+    for other, record in layout["variables"].items():
+        values = np.asarray(attrs.from_plain(record["values"]))
+        dtype = str if values.dtype.kind == "U" else values.dtype
+        attributes = attrs.all_from_plain(record["attributes"])
+        _define(group, other, dtype, declare(record["dimensions"], values.shape), attributes)[...] = values
+    options = {"compression": "zlib", "complevel": metadata["gzip"]} if metadata.get("gzip") else {}
+    return _define_result(group, name, dimensions, result, shared, **options)
+
+
+def _copy_group(old: Any, new: Any, result: Result) -> None:
+    """Copy a group, leaving the result's own variable defined and empty."""
+    _set_attributes(new, vars(old))
+    for name, dimension in old.dimensions.items():
+        new.createDimension(name, None if dimension.isunlimited() else len(dimension))
+    for name, variable in old.variables.items():
+        filters = variable.filters() or {}
+        options: dict[str, Any] = {"chunksizes": _chunks(variable)}
+        if filters.get("zlib"):
+            options |= {"compression": "zlib", "complevel": filters["complevel"], "shuffle": filters["shuffle"]}
+        if _described(variable).name == result.header.dataset:
+            _define_result(new, name, variable.dimensions, result, {}, **options)
+            continue
+        copy = _define(new, name, _copied_type(variable, new), variable.dimensions, vars(variable), **options)
+        if variable.size:
+            for region in slabs(variable.shape) if variable.ndim else [...]:
+                copy[region] = variable[region]
+    for name, child in old.groups.items():
+        _copy_group(child, new.createGroup(name), result)
+
+
+def _copied_type(variable: Any, group: Any) -> Any:
+    kind = variable.datatype
+    if isinstance(kind, np.dtype) or variable.dtype is str:
+        return variable.dtype
+    if known := (group.enumtypes | group.cmptypes | group.vltypes).get(kind.name):
+        return known
+    if isinstance(kind, netCDF4.EnumType):
+        return group.createEnumType(kind.dtype, kind.name, kind.enum_dict)
+    create = group.createCompoundType if isinstance(kind, netCDF4.CompoundType) else group.createVLType
+    return create(kind.dtype, kind.name)

@@ -1,0 +1,129 @@
+"""NIfTI 1 and 2, as .nii, .nii.gz or a .hdr and .img pair."""
+
+import gzip
+import io
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel
+import numpy as np
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.access import signatures
+from fctn_cli.files.access.attributes import from_base64, to_base64
+from fctn_cli.files.access.raw import RawArray
+from fctn_cli.files.access.reading import Request, Stored, silence
+from fctn_cli.files.access.writing import Result, Target, unpacked, widened, without_nodata
+from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.header import Header
+
+silence("nibabel.global")
+
+_ROLES = ("row", "column", "depth", "time", "other", "other", "other")
+_READ_BYTES = 1 << 24
+
+
+def read(request: Request) -> Stored:
+    header_path = signatures.nifti_header_of(request.path) or request.path
+    with _opened(header_path) as file:
+        nifti = _parse(file)
+    paired = bytes(nifti["magic"]).startswith(b"ni")
+    data_path = header_path.with_suffix(".IMG" if header_path.suffix.isupper() else ".img") if paired else header_path
+    if not data_path.is_file():
+        raise InputError(f"{header_path.name} has no {data_path.name} beside it. Copy both to one folder.")
+    shape, dtype = nifti.get_data_shape(), nifti.get_data_dtype()
+    request.check_array(shape, dtype)
+    slope, intercept = nifti.get_slope_inter()
+    affine = nifti.get_best_affine()
+    described = io.BytesIO()
+    _single_file(nifti).write_to(described)
+    header = Header(
+        "nifti",
+        shape,
+        _ROLES[: len(shape)],
+        dtype,
+        scale=slope or 1.0,
+        offset=intercept or 0.0,
+        metadata={
+            "affine": affine.ravel().tolist() if np.isfinite(affine).all() else None,
+            "nifti": to_base64(described.getvalue()),
+        },
+    )
+    offset = nifti.get_data_offset() or (0 if paired else nifti.single_vox_offset)
+    files, layout = list(dict.fromkeys([data_path, header_path])), tuple(reversed(range(len(shape))))
+    with _opened(data_path) as file:
+        if not isinstance(file, gzip.GzipFile):
+            return Stored(header, request.raw_array(data_path, shape, dtype, offset, layout), files, layout=layout)
+        request.check_fits(shape, dtype)
+        file.seek(offset)
+        data = np.empty(header.nbytes, np.uint8)
+        for start in range(0, data.size, _READ_BYTES):
+            if file.readinto(piece := data[start : start + _READ_BYTES].data) < len(piece):
+                raise EOFError("it holds fewer values than its header declares")
+        file.read(1)  # reaching the end has gzip verify its checksum
+    return Stored(header, data.view(dtype).reshape(shape, order="F"), files, data.nbytes, layout=layout)
+
+
+def _opened(path: Path) -> Any:
+    with path.open("rb") as file:
+        compressed = file.read(3) == signatures.GZIP and path.suffix.lower() != ".img"
+    return gzip.open(path) if compressed else path.open("rb")
+
+
+def _parse(file: BinaryIO) -> Any:
+    start = file.read(348)
+    file.seek(0)
+    if start[4:7] in (b"n+2", b"ni2"):
+        kind: Any = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.nifti2.Nifti2PairHeader
+    else:
+        kind = nibabel.Nifti1Header if start[344:347] == b"n+1" else nibabel.nifti1.Nifti1PairHeader
+    return kind.from_fileobj(file)
+
+
+def _single_file(nifti: Any) -> Any:
+    kind: Any = nibabel.Nifti2Header if nifti["sizeof_hdr"] == 540 else nibabel.Nifti1Header
+    single = kind(nifti.binaryblock, nifti.endianness, check=False, extensions=nifti.extensions)
+    single["magic"] = single.single_magic
+    single["vox_offset"] = 0  # has nibabel place the values right after the extensions
+    return single
+
+
+def adapt(header: Header, target: Target) -> Header:
+    if len(header.shape) > len(_ROLES):
+        raise target.cannot_hold(f"more than {len(_ROLES)} axes", ".h5 or .npy")
+    if header.format != "nifti":  # the slope is only a float32, so another format's packing would lose digits
+        header = replace(unpacked(header), shape=header.canonical_shape, axes=header.canonical_axes)
+    header = widened(
+        without_nodata(header, target), "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
+    )
+    return replace(header, dataset=None, units=None)
+
+
+def write(result: Result) -> None:
+    with atomic_path(result.path) as temporary, temporary.open("w+b") as file:
+        if result.path.suffix.lower() != ".gz":
+            _write_plain(file, result)
+            return
+        with result.scratch_file() as scratch, gzip.GzipFile("", "wb", 1, file, mtime=0) as compressed:
+            _write_plain(scratch, result)
+            scratch.seek(0)
+            shutil.copyfileobj(scratch, compressed)
+
+
+def _write_plain(file: Any, result: Result) -> None:
+    header = result.header
+    if "nifti" in header.metadata:
+        nifti = _single_file(_parse(io.BytesIO(from_base64(header.metadata["nifti"]))))
+    else:
+        kind: Any = nibabel.Nifti1Header if max(header.shape) < 1 << 15 else nibabel.Nifti2Header
+        nifti, affine = kind(), np.reshape(header.metadata.get("affine", np.eye(4)), (4, 4))
+        nifti.set_data_shape(header.shape)
+        nifti.set_qform(affine, code="unknown")  # for the voxel sizes
+        nifti.set_sform(affine, code="aligned")
+    nifti.set_data_dtype(header.dtype)
+    nifti.set_slope_inter(header.scale, header.offset)
+    nifti.write_to(file)
+    layout = range(len(header.shape))[::-1]
+    result.fill(RawArray(file, header.shape, nifti.get_data_dtype(), nifti.get_data_offset(), layout).allocate())

@@ -1,0 +1,1 @@
+"""TIFF: pictures, microscopy stacks and GeoTIFF."""

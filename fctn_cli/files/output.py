@@ -1,0 +1,86 @@
+"""Write a result to any format that can hold it, and say beforehand if one cannot."""
+
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fctn_cli.arrays import Grid
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.reading import no_warnings, size_text
+from fctn_cli.files.access.writing import Result, Target, UnexpectedGap
+from fctn_cli.files.header import Header
+from fctn_cli.files.opening import Cube
+from fctn_cli.files.registry import Format, format_named, format_of_output, suffix_of
+
+
+def output_header(path: str | Path, header: Header, *, has_missing: bool = False) -> Header:
+    """Return `header` as the format of `path` will store it, which may be in a wider type or another axis order."""
+    return _plan(Path(path), header, has_missing)[1]
+
+
+def check_output(
+    path: str | Path, header: Header, *, source: Cube | None = None, has_missing: bool = False
+) -> list[Path]:
+    """Refuse an output that could not be written, and return the files that it will consist of."""
+    path = Path(path)
+    entry, stored = _plan(path, header, has_missing)
+    module = entry.load()
+    paths: list[Path] = module.outputs(path, stored) if hasattr(module, "outputs") else [path]
+    folder = path if os.path.isdir(path) and path not in paths else path.parent
+    if not os.path.isdir(folder):
+        raise InputError(f"The folder {folder} does not exist. Create it, or choose another output with -o.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"The folder {folder} is not writable. Choose another output with -o.")
+    for file in paths:
+        if len(os.fsencode(file.name)) > 255:
+            raise InputError(f"The name {file.name} is too long for a file. Choose a shorter one with -o.")
+        if file.exists() and not file.is_file():
+            raise InputError(f"{file} is a folder or a device, not a file. Choose another output with -o.")
+    needed = stored.nbytes
+    if source is not None and source.header.format == entry.name and hasattr(module, "list_datasets"):
+        needed = max(needed, source.files[0].stat().st_size)  # the other variables come along
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{path.name} needs up to {size_text(needed)}, but the disk has {size_text(free)} free. "
+            "Make room, or choose another output with -o."
+        )
+    return paths
+
+
+def write_cube(path: str | Path, values: Grid, header: Header, *, source: Cube | None = None) -> None:
+    """Write canonical, physical `values`, atomically. NaN is written as the format's own mark for missing.
+
+    With a `source` in the same container format, its other variables come along.
+    """
+    if tuple(values.shape) != header.canonical_shape:
+        raise ValueError(f"values of shape {values.shape} do not match the header's {header.canonical_shape}")
+    path = Path(path).absolute()
+    stored = source.stored if source is not None and source.header.shape == header.shape else None
+
+    def attempt(has_missing: bool) -> None:
+        entry, adapted = _plan(path, header, has_missing)
+        with no_warnings():
+            entry.load().write(Result(path, adapted, values, has_missing, stored, header.format != entry.name))
+
+    # Gaps can change the stored type. Starting again at the first one is cheaper than a scan for them.
+    try:
+        attempt(isinstance(values, np.ndarray) and bool(np.isnan(values.min())))
+    except UnexpectedGap:
+        attempt(True)
+
+
+def default_suffix(cube: Cube) -> str:
+    """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
+    entry = format_named(cube.header.format)
+    suffix = suffix_of(cube.files[0])
+    return suffix if suffix in entry.suffixes else entry.suffixes[0]
+
+
+def _plan(path: Path, header: Header, has_missing: bool) -> tuple[Format, Header]:
+    entry = format_of_output(path, header)
+    with no_warnings():
+        adapted = entry.load().adapt(header, Target(path, entry.name, has_missing))
+    return entry, replace(adapted, format=entry.name)

@@ -1,0 +1,1 @@
+"""One job, from its input file to its output files."""

@@ -1,0 +1,178 @@
+"""Restores a grid of any size, block by block. The commands and the Python functions share it."""
+
+import json
+import math
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from threading import Event, Lock
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
+from fctn_cli.jobs.single.checkpoint import Shelf
+from fctn_cli.jobs.single.plan import Plan
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.jobs.single.survey import Survey
+from fctn_cli.parallel import each, threads
+from fctn_cli.recovery.blocks import Mosaic, needs_guide
+from fctn_cli.recovery.problem import Damage, Method, Monitor, State
+from fctn_cli.recovery.restore import restore
+from fctn_cli.recovery.spectral.guide import learn_guide
+
+Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
+
+TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
+# Where each stage begins and ends on a block's progress bar.
+STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
+
+
+def no_progress(stage: str, done: float) -> None:
+    """The Progress of a job that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Grid
+    outliers: Grid | None  # 1 where a sample was rejected
+    details: dict[str, Any]  # for the report
+
+
+class _BlockMonitor(Monitor):
+    def __init__(self, shelf: Shelf, prefix: str, show: Progress) -> None:
+        self._shelf, self._prefix, self._show = shelf, prefix, show
+
+    def advance(self, stage: str, done: float) -> None:
+        begin, end = STAGES.get(stage, (0, 1))
+        self._show(stage, begin + done * (end - begin))
+
+    def recall(self, key: str) -> State | None:
+        return self._shelf.recall(f"{self._prefix}.{key}")
+
+    def keep(self, key: str, state: State) -> None:
+        self._shelf.keep(f"{self._prefix}.{key}", state)
+
+    def within(self, name: str) -> Monitor:
+        return _BlockMonitor(self._shelf, f"{self._prefix}.{name}", self._show)
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """All that restoring one block takes, so that another machine can do it."""
+
+    observed: Array
+    damage: Damage
+    method: Method
+    span: float
+    means: Array  # what a block without a sample is filled with
+
+    def run(self, thread_count: int, monitor: Monitor | None = None) -> State:
+        samples = int(np.count_nonzero(~np.isnan(self.observed)))
+        details: dict[str, Any] = {"samples": samples}
+        values, outliers = np.broadcast_to(self.means, self.observed.shape), None
+        if samples:
+            with threads(thread_count):
+                recovery = restore(self.observed, self.damage, self.method, monitor or Monitor(), self.span)
+            values, outliers = recovery.values, recovery.outliers
+            details |= {key: getattr(recovery, key) for key in ("held_out_error", "noise", "history", "findings")}
+        block = {"values": np.ascontiguousarray(values, self.observed.dtype)}
+        if self.damage.outliers:
+            block["outliers"] = np.zeros(values.shape, bool) if outliers is None else outliers
+            details["outliers"] = int(np.count_nonzero(block["outliers"]))
+        return block | {"details": np.frombuffer(json.dumps(details).encode(), np.uint8)}
+
+    def run_on_worker(self, allowance: Allowance) -> State:
+        return self.run(allowance.threads)
+
+
+def restore_grid(
+    observed: Grid, facts: Survey, settings: Settings, step: float, plan: Plan, shelf: Shelf, progress: Progress
+) -> Outcome:
+    """Restore the blocks that `shelf` does not hold yet, and join them all."""
+    damage, regions = settings.damage(step), plan.tiling.regions
+    pending = [index for index in range(len(regions)) if not shelf.has(index)]
+    shares = [float(index not in pending) for index in range(len(regions))]
+    method = settings.method
+    if pending and needs_guide(plan.tiling, damage, method, facts.samples):
+        progress("thumbnail", 0)
+        with threads(plan.threads):
+            method = replace(method, guide=learn_guide(observed, math.prod(plan.tiling.tile_shape[:2]), method.effort))
+    reading, ended = Lock(), Event()
+
+    def task(index: int) -> BlockTask:
+        with reading:  # not every format's library can be read from two threads
+            values = observed[regions[index]]
+        return BlockTask(values, damage, method, facts.high - facts.low, facts.means[regions[index][2:]])
+
+    def show(index: int, stage: str, done: float) -> None:
+        if ended.is_set():
+            raise CancelledError  # the job was stopped, and this thread must not keep the process alive
+        shares[index] = done
+        progress(f"block {index + 1} of {len(regions)}" if len(regions) > 1 else stage, sum(shares) / len(regions))
+
+    def run(thread_count: int, index: int) -> tuple[int, State]:
+        return index, task(index).run(thread_count, _BlockMonitor(shelf, f"block {index}", partial(show, index)))
+
+    def run_here() -> Generator[tuple[int, State], None, None]:
+        """Blocks side by side keep the CPUs busier than threads within one do. What is left over gets them all."""
+        together = max(min(plan.at_once, len(pending)), 1)
+        even = len(pending) - len(pending) % together
+        with threads(together):
+            yield from each(partial(run, plan.threads // together), pending[:even], ahead=together)
+        yield from map(partial(run, plan.threads), pending[even:])
+
+    def run_on_cluster(address: str) -> Generator[tuple[int, State], None, None]:
+        tasks = ((index, task(index).run_on_worker) for index in pending)
+        block_bytes = math.prod(plan.tiling.tile_shape) * observed.dtype.itemsize
+        most_in_flight = max(plan.room // (TRANSIT_COPIES * block_bytes), 1)
+        for index, block in spread(address, tasks, settings.threads, most_in_flight):
+            if isinstance(block, ClusterError):
+                raise block
+            yield index, block
+
+    try:
+        with closing(run_on_cluster(settings.scheduler) if settings.scheduler and pending else run_here()) as blocks:
+            for index, block in blocks:
+                shelf.put(index, block)
+                del block
+                show(index, "restored", 1)
+    finally:
+        ended.set()
+
+    def joined(name: str, dtype: np.dtype[Any]) -> Grid:
+        def read(index: int, region: Region) -> Array:
+            return shelf.read(index, name, region).astype(dtype, copy=False)
+
+        return Mosaic(plan.tiling, read, dtype) if len(regions) > 1 else read(0, ())
+
+    details = [json.loads(shelf.read(index, "details").tobytes()) for index in range(len(regions))]
+    outliers = joined("outliers", np.dtype(np.float32)) if damage.outliers else None
+    return Outcome(joined("values", observed.dtype), outliers, _gathered(details, damage))
+
+
+def _gathered(blocks: list[dict[str, Any]], damage: Damage) -> dict[str, Any]:
+    """Errors are pooled over the blocks. The history and the choices are those of the block with most samples."""
+
+    def pooled(key: str) -> float | None:
+        figures = [block[key] for block in blocks if block.get(key) is not None]
+        return math.sqrt(sum(figure**2 for figure in figures) / len(figures)) if figures else None
+
+    fullest = max(blocks, key=lambda block: block["samples"])
+    details = {"held_out_error": pooled("held_out_error")}
+    if damage.noisy:
+        details["noise"] = pooled("noise")
+    if damage.outliers:
+        details["outlier_share"] = sum(block["outliers"] for block in blocks) / sum(
+            block["samples"] for block in blocks
+        )
+    empty = sum(not block["samples"] for block in blocks)
+    return details | {
+        "blocks": len(blocks),
+        "empty_blocks": empty,
+        "method": fullest["findings"],
+        "history": fullest["history"],
+    }

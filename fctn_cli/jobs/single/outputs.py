@@ -1,0 +1,84 @@
+"""Where a job's files go, and the checks that come before any work."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Container, Iterable
+from pathlib import Path
+from typing import Any
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.masks import split_mask_name
+from fctn_cli.files.registry import suffix_of
+from fctn_cli.jobs.single.checkpoint import checkpoint_folder, unfinished
+from fctn_cli.jobs.single.settings import PATHS, Settings
+
+
+def default_stem(settings: Settings, named: Container[str] = Settings.model_fields) -> str:
+    """The input's name, the command and those of the `named` settings that shape the result."""
+    path = settings.input.absolute()
+    if not path.exists() and re.search(r"[*?[]", str(path)):  # a glob of frames
+        path = path.parent
+    stem = path.name if path.is_dir() else path.name[: len(path.name) - len(suffix_of(path))]
+    parts: list[str] = [settings.command]
+    for name, value in settings.departures().items():
+        if name in named and name not in ("reference", "save_outliers", "save_measurement"):
+            words = value if isinstance(value, list) else [Path(value).name if name in PATHS else value]
+            text = "x".join(str(word).removesuffix(".0") for word in words)
+            label = name.replace("_", "-")
+            parts.append(label if value is True else f"{label}-{text}" if isinstance(value, str) else label + text)
+    return "_".join([stem, *(re.sub(r"[^\w.+-]+", "-", part) for part in parts)])
+
+
+def report_path(settings: Settings, output: Path) -> Path:
+    return settings.report or output.with_name(output.name + ".json")
+
+
+def preview_path(output: Path) -> Path:
+    return output.with_name(output.name + ".png")
+
+
+def side_files(settings: Settings, output: Path) -> list[Path]:
+    return [report_path(settings, output), *([preview_path(output)] if settings.preview else [])]
+
+
+def fingerprint(settings: Settings, files: Iterable[Path]) -> str:
+    """Changes when an input file, or a setting that shapes the result, does."""
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    shaping: dict[str, Any] = {
+        name: _without_folder(value) if name in PATHS else value for name, value in settings.departures().items()
+    }
+    return hashlib.sha256(json.dumps([settings.command, shaping, stamps], sort_keys=True).encode()).hexdigest()
+
+
+def _without_folder(path: str) -> str:
+    """The name of FILE or FILE:DATASET, whose dataset may have slashes of its own."""
+    file, dataset = split_mask_name(path)
+    return Path(file).name + (f":{dataset}" if dataset else "")
+
+
+def check_targets(settings: Settings, output: Path, targets: list[Path], inputs: list[Path], stamp: str = "") -> None:
+    """Refuse to write over an input, twice to one file, where nothing can be written, or unasked over a result."""
+    sources = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
+    may_replace = settings.overwrite or unfinished(output, stamp)
+    for path in (*targets, checkpoint_folder(output)):
+        if len(os.fsencode(path.name)) > 255:
+            raise InputError(f"The name {path.name} is too long for a file. Choose a shorter one with -o.")
+    resolved = [target.resolve() for target in targets]
+    if len(set(resolved)) < len(resolved):
+        twice = next(path for path in resolved if resolved.count(path) > 1)
+        raise InputError(f"Two of this job's outputs would both be {twice}. Give each its own name.")
+    for target in targets:
+        if target.exists():
+            if (target.stat().st_dev, target.stat().st_ino) in sources:
+                raise InputError(f"{target} is an input, and inputs are never overwritten. Choose another name.")
+            if not target.is_file():
+                raise InputError(f"{target} is a folder or a device, not a file. Choose another name.")
+            if not may_replace:
+                raise InputError(f"{target} exists. Add --overwrite to replace it, or choose another name.")
+        folder = target.parent.parent if target.parent == output and not output.exists() else target.parent
+        if not folder.is_dir():
+            raise InputError(f"The folder {folder} does not exist. Create it, or choose another place.")
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"The folder {folder} is not writable. Choose another place.")

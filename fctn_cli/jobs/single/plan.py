@@ -1,0 +1,55 @@
+"""Fits a job into the memory and the CPUs that it has."""
+
+import math
+from dataclasses import dataclass
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.reading import size_text
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.recovery.blocks import plan_blocks, working_bytes
+from fctn_cli.recovery.tiles import Tiling
+from fctn_cli.resources import available_cpus, available_memory
+
+HIGHEST_ORDER = 6
+BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
+THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
+PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
+WHOLE_BYTES = 56  # for each entry of the input, measurement and result, and of the steps between them
+
+
+@dataclass(frozen=True)
+class Plan:
+    tiling: Tiling
+    threads: int
+    room: int  # the bytes that blocks may take
+    at_once: int  # the blocks that may be worked on side by side
+    in_memory: bool  # whether the whole arrays fit beside a block, so that each is read or made once
+
+
+def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan:
+    """Fit the work into the memory that is allowed, of which `resident` bytes already hold data."""
+    if sum(length > 1 for length in shape) > HIGHEST_ORDER:
+        raise InputError(
+            f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
+        )
+    memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
+    # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
+    spare = memory // 10
+    room = memory - spare - BASE_BYTES - resident
+    tiling = plan_blocks(shape, damage, method, room)
+    needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
+    if needed > memory - spare:
+        raise InputError(
+            f"This job needs at least {size_text(int(needed / 0.89))} of memory, and has {size_text(memory)}. "
+            "Raise --max-memory or the job's own limit."
+        )
+    count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
+    in_memory = len(tiling.regions) == 1 or needed + WHOLE_BYTES * math.prod(shape) < memory - spare
+    left = room - in_memory * WHOLE_BYTES * math.prod(shape)
+    at_once = max(min(count, left // working_bytes(tiling.tile_shape, damage, method)), 1)
+    return Plan(tiling, count, room, at_once, in_memory)
+
+
+def patch_entries(room: int) -> int:
+    """How much of a grid to read at a time. More decompresses a chunked file less often."""
+    return min(max(room // PATCH_BYTES, 1 << 16), 1 << 23)

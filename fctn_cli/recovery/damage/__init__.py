@@ -1,0 +1,1 @@
+"""Models of what is wrong with the samples, and tests that find it."""

@@ -1,0 +1,65 @@
+"""ADMM for the paper's model. The four recovery problems differ in their data term alone."""
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.parallel import each, in_pieces
+from fctn_cli.recovery.fctn.data_terms import DataTerm
+from fctn_cli.recovery.fctn.shrinkage import Shrinker
+from fctn_cli.tensor.gradients import SmoothingSystem, gradient, gradient_adjoint
+
+
+class Admm:
+    """Minimises (1/N) Σₜ Σₖ αₖ ‖unfoldingₖ(∇ₜL)‖_Φ + data(L), split as Gₜ = ∇ₜL and Z = L.
+
+    With scaled multipliers U, a step sets Gₜ = shrink(∇ₜL + Uₜ), Z = prox(L + U₀), and then
+    L = (I + Σ∇ᵀ∇)⁻¹(Z − U₀ + Σ∇ₜᵀ(Gₜ − Uₜ)). Only the differences Gₜ − Uₜ and Z − U₀ are kept,
+    as `targets`: the next multiplier is (∇ₜL − targetₜ) / growth.
+    """
+
+    def __init__(self, start: Array, data: DataTerm, shrinker: Shrinker, mu: float, growth: float) -> None:
+        self.estimate, self.data, self.shrinker, self.mu, self.growth = start, data, shrinker, mu, growth
+        self.targets = [*(gradient(start, axis) for axis in range(start.ndim)), start.copy()]
+        self.iteration = 0
+        self._scratch = [np.empty_like(start) for _ in self.targets]
+        self._system = SmoothingSystem(start.shape)
+
+    def step(self) -> float:
+        """Do one iteration, and return the root-mean-square change of the estimate."""
+        right, *pulls = (pull.ravel() for pull in each(self._update_target, range(len(self.targets))))
+
+        def gather(part: slice) -> None:
+            for pull in pulls:
+                right[part] += pull[part]
+
+        in_pieces(gather, right.size)
+        before = self.estimate.ravel()
+        self.estimate = self._system.solve(right.reshape(self.estimate.shape))
+        after = self.estimate.ravel()
+        change = sum(in_pieces(lambda part: float(np.square(after[part] - before[part]).sum()), after.size))
+        self.mu *= self.growth
+        self.iteration += 1
+        return (change / after.size) ** 0.5
+
+    def _update_target(self, axis: int) -> Array:
+        """Update one axis's target, or after the last axis the data's. Return its part of the right-hand side."""
+        order, scratch = self.estimate.ndim, self._scratch[axis]
+        point = gradient(self.estimate, axis, scratch) if axis < order else np.positive(self.estimate, out=scratch)
+        dual = np.subtract(point, self.targets[axis], out=self.targets[axis])
+        dual *= 1 / self.growth
+        point += dual
+        if axis == order:
+            return np.subtract(self.data.prox(point, self.mu), dual, out=dual)
+        shrunk = self.shrinker.shrink(point, axis, 1 / (order * self.mu), self.iteration)
+        return gradient_adjoint(np.subtract(shrunk, dual, out=dual), axis, scratch)
+
+    def state(self) -> dict[str, Array]:
+        """All that `resume` needs to go on as if there had been no break."""
+        arrays = {f"target{axis}": target for axis, target in enumerate(self.targets)}
+        scalars = {"mu": np.array(self.mu), "iteration": np.array(self.iteration)}
+        return {"estimate": self.estimate, **scalars, **arrays, **self.shrinker.memory}
+
+    def resume(self, state: dict[str, Array]) -> None:
+        self.estimate, self.mu, self.iteration = state["estimate"], float(state["mu"]), int(state["iteration"])
+        self.targets = [state[f"target{axis}"] for axis in range(len(self.targets))]
+        self.shrinker.memory = {key: value for key, value in state.items() if key.startswith("warm")}

@@ -1,0 +1,1 @@
+"""Validation on held-out samples, which chooses and mixes the estimators."""
