@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid
+from fctn_cli.cube import Axis
 from fctn_cli.errors import InputError
 from fctn_cli.files.axes import ROLES, UNKNOWN, canonical_order, has_plane
 
@@ -32,6 +33,8 @@ class Header:
     sentinels: tuple[float, ...] = ()  # further values that mean missing
     valid_range: tuple[float | None, float | None] = (None, None)
     metadata: dict[str, Any] = field(default_factory=dict, hash=False)  # plain JSON values only
+    coordinates: tuple[tuple[float, ...] | None, ...] = ()  # for each axis in file order, or none at all
+    coordinate_units: tuple[str | None, ...] = ()  # likewise; dates are in cube.DATE_UNITS
 
     def __post_init__(self) -> None:
         dtype = np.dtype(self.dtype).newbyteorder("=")
@@ -44,6 +47,8 @@ class Header:
             "fill": fill,
             "sentinels": tuple(value for value in sentinels if value not in (None, fill)),
             "valid_range": tuple(self.valid_range),
+            "coordinates": tuple(None if each is None else tuple(map(float, each)) for each in self.coordinates),
+            "coordinate_units": tuple(self.coordinate_units),
             "metadata": {key: value for key, value in self.metadata.items() if value not in (None, "", [], {})},
         }
         for name, value in normal.items():
@@ -69,6 +74,13 @@ class Header:
     @property
     def canonical_axes(self) -> tuple[str, ...]:
         return tuple(self.axes[axis] for axis in self.order)
+
+    @property
+    def labelled_axes(self) -> tuple[Axis, ...]:
+        """Each axis's role, coordinates and units, in canonical order."""
+        blank = (None,) * len(self.shape)
+        coordinates, units = self.coordinates or blank, self.coordinate_units or blank
+        return tuple(Axis(self.axes[axis], coordinates[axis], units[axis]) for axis in self.order)
 
     @property
     def nbytes(self) -> int:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from fctn_cli.arrays import Grid
+from fctn_cli.cube import Cube
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import (
     Dataset,
@@ -33,13 +33,13 @@ MAX_EXPANSION = 2000  # deflate cannot pass 1032:1, so a file that declares this
 
 
 @dataclass
-class Cube:
+class OpenCube(Cube):
     """An open input. Close it, or use it in a `with` block."""
 
     header: Header
-    values: Grid
     files: list[Path]  # everything on disk that it consists of, the mask included
     notes: list[str]  # one-line notices for the log
+    warnings: list[str]  # notices that doubt the result, which the report keeps too
     resident_bytes: int  # memory held for as long as it is open
     stored: Stored = field(repr=False)
     _resources: ExitStack = field(repr=False)
@@ -68,7 +68,7 @@ def open_cube(
     mask: str | Path | None = None,
     mask_marks: str = "observed",
     max_bytes: int | None = None,
-) -> Cube:
+) -> OpenCube:
     """Open a file, or a folder or glob of frames. The keywords are the command line's flags.
 
     `max_bytes` limits what may be loaded whole, and is by default the machine's memory.
@@ -94,11 +94,13 @@ def open_cube(
                 raise overlay.misfit(header.shape, header.axes)
             parts.append(overlay.stored)
             alignments.append(alignment)
-        return Cube(
-            header,
+        return OpenCube(
             Values(stored, header.order, overlay, alignments),
+            header.labelled_axes,
+            header,
             list(dict.fromkeys(file for part in parts for file in part.files)),
             request.notes,
+            request.warnings,
             sum(part.resident_bytes for part in parts),
             stored,
             resources.pop_all(),

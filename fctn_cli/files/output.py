@@ -12,7 +12,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import no_warnings, size_text
 from fctn_cli.files.access.writing import Result, Target, UnexpectedGap
 from fctn_cli.files.header import Header
-from fctn_cli.files.opening import Cube
+from fctn_cli.files.opening import OpenCube
 from fctn_cli.files.registry import Format, format_named, format_of_output, suffix_of
 
 
@@ -22,7 +22,7 @@ def output_header(path: str | Path, header: Header, *, has_missing: bool = False
 
 
 def check_output(
-    path: str | Path, header: Header, *, source: Cube | None = None, has_missing: bool = False
+    path: str | Path, header: Header, *, source: OpenCube | None = None, has_missing: bool = False
 ) -> list[Path]:
     """Refuse an output that could not be written, and return the files that it will consist of."""
     path = Path(path)
@@ -50,7 +50,7 @@ def check_output(
     return paths
 
 
-def write_cube(path: str | Path, values: Grid, header: Header, *, source: Cube | None = None) -> None:
+def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCube | None = None) -> None:
     """Write canonical, physical `values`, atomically. NaN is written as the format's own mark for missing.
 
     With a `source` in the same container format, its other variables come along.
@@ -72,7 +72,7 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: Cube |
         attempt(True)
 
 
-def default_suffix(cube: Cube) -> str:
+def default_suffix(cube: OpenCube) -> str:
     """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
     entry = format_named(cube.header.format)
     suffix = suffix_of(cube.files[0])

@@ -14,8 +14,9 @@ class Damage:
     """What may be wrong with the samples, besides that some are missing."""
 
     noisy: bool = False
-    outliers: str | None = None  # "entry" or "tube"
+    outliers: str | None = None  # "entry", "tube" or "regions"
     step: float = 0.0  # the distance between the levels of quantized samples
+    noise: str = "auto"  # the noise model that the user named
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,19 @@ class Guide:
 
 
 @dataclass(frozen=True)
+class PaperOptions:
+    """What a researcher may set in the paper's model. Axes count as the caller's do: rows, columns, then the rest."""
+
+    smooth_axes: tuple[int, ...] | None = None  # the axes whose gradients are penalised; by default all
+    alpha: tuple[float, ...] | None = None  # the weight of each balanced unfolding; by default equal
+    outlier_weight: float | None = None  # the paper's λ, as a multiple of the usual λ of robust PCA
+    max_iterations: int | None = None
+    stop_tol: float | None = None  # stop once ‖change‖ / ‖estimate‖ falls below this
+    core_rank: tuple[int, ...] | None = None  # the fixed-rank solver's Tucker rank along each axis
+    core_tol: float | None = None  # the fixed-accuracy solver's relative error
+
+
+@dataclass(frozen=True)
 class Method:
     """The user's choices. Naming a solver, penalty or sketch asks for the ADMM even where it gains little."""
 
@@ -56,6 +70,9 @@ class Method:
     paper: bool = False
     effort: Effort = EFFORTS["normal"]
     seed: int = 0
+    scale: str = "auto"  # or "linear" or "log"
+    wants_error: bool = False  # whether to estimate each entry's standard error
+    paper_options: PaperOptions = PaperOptions()
     guide: Guide | None = None  # not a choice: it comes with a block
 
     @property

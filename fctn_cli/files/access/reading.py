@@ -51,6 +51,7 @@ class Request:
     mask: Stored | None = None  # no candidate for the data, though it may be in the same file or folder
     how_to_choose: str = "--dataset"
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # notes that doubt the result
 
     def choose(self, datasets: Sequence[Dataset]) -> str:
         """Return the name of the dataset that was asked for, or of the only one that can be meant."""

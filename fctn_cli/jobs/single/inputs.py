@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fctn_cli.compression.archive import is_archive
 from fctn_cli.errors import InputError
-from fctn_cli.files import Cube, list_datasets, open_cube
+from fctn_cli.files import OpenCube, list_datasets, open_cube
 from fctn_cli.files.access.reading import shape_text
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.values import Values
@@ -15,7 +15,7 @@ from fctn_cli.resources import available_memory
 log = logging.getLogger("fctn")
 
 
-def open_input(settings: Settings) -> Cube:
+def open_input(settings: Settings) -> OpenCube:
     if is_archive(settings.input):
         raise InputError(f"{settings.input} is a compressed archive. Turn it into data with fctn expand.")
     return open_cube(
@@ -29,14 +29,14 @@ def open_input(settings: Settings) -> Cube:
     )
 
 
-def announce(settings: Settings, cube: Cube, missing_share: float) -> None:
+def announce(settings: Settings, cube: OpenCube, missing_share: float) -> None:
     """Log how the input was read. Call it after the checks, so that a refusal stays one line."""
     for note in cube.notes:
         log.info("%s", note)
     log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
 
 
-def open_reference(settings: Settings, cube: Cube) -> Cube:
+def open_reference(settings: Settings, cube: OpenCube) -> OpenCube:
     """The truth, as FILE or FILE:DATASET, with its axes lined up with those of `cube`."""
     path, dataset = split_mask_name(str(settings.reference))
     if dataset is None and settings.dataset and settings.dataset in (name for name, _, _ in list_datasets(path)):

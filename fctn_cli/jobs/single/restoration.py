@@ -13,7 +13,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Grid, Mapped, Region
 from fctn_cli.degrade import Degraded
 from fctn_cli.errors import InputError
-from fctn_cli.files import Cube, Header, check_output, default_suffix, output_header, write_cube
+from fctn_cli.files import Header, OpenCube, check_output, default_suffix, output_header, write_cube
 from fctn_cli.files.atomic import remove_leftovers
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
@@ -121,7 +121,7 @@ def _result_header(header: Header, found: Survey, settings: Settings) -> Header:
     return header
 
 
-def _suffix(cube: Cube, header: Header) -> str:
+def _suffix(cube: OpenCube, header: Header) -> str:
     """The input's own, unless its format cannot hold the result."""
     try:
         output_header("result" + default_suffix(cube), header)
