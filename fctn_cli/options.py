@@ -1,30 +1,396 @@
-"""Which command takes which options. It imports nothing, so that `fctn --help` stays quick."""
+"""Every flag, declared once: its type, default, limits, help and commands.
 
-READING = ("dataset", "axes", "mask", "mask_marks", "missing")
-SOLVING = ("effort", "preset", "solver", "penalty", "sketch", "seed")
-RUNNING = ("report", "preview", "overwrite", "quiet", "threads", "max_memory")
-RESTORING = (
-    "output",
-    "sr",
-    "save_measurement",
-    "reference",
-    *READING,
-    "leave_unobserved",
-    *SOLVING,
-    *RUNNING,
-    "scheduler",
+The command line, batch configs and the Python functions all read this table, and `Settings` checks values against it.
+It imports neither numpy nor pydantic, so that `fctn --help` stays quick.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from annotated_types import Ge, Interval
+
+RESTORING = ("complete", "robust", "quantize")
+READERS = (*RESTORING, "compress")
+COMMANDS = (*READERS, "expand")
+CLEANING, COMPRESS = ("robust", "quantize"), ("compress",)
+
+# The panels of --help, in their order.
+PANELS = SIMULATION, INPUT, SIZE, METHOD, PAPER, OUTPUT, MACHINE = (
+    "Simulation: damage the input, restore it, score it",
+    "Input",
+    "Size",
+    "Method",
+    "The paper's model, with --preset paper",
+    "Output",
+    "Machine",
 )
-OUTLIERS = ("nr", "sigma", "outlier_values", "outliers", "outlier_penalty", "save_outliers")
-COMPRESSING = ("rank", "tol", "psnr", "sketch", "power", "oversampling", "block", "mode_order", "seed")
+PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
-COMMAND_OPTIONS: dict[str, tuple[str, ...]] = {
-    "complete": RESTORING,
-    "robust": (*RESTORING, *OUTLIERS),
-    "quantize": (*RESTORING, "delta", "one_bit", "robust", *OUTLIERS),
-    "compress": ("output", *COMPRESSING, *READING, *RUNNING),
-    "expand": ("output", "overwrite", "quiet", "threads", "max_memory"),
-}
+
+def as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return re.split(r"[,x×\s]+", value.strip("()[] "))
+    return [value] if isinstance(value, int | float) else value
+
+
+def as_list_text(value: Any) -> Any:
+    """A list of names or numbers as the command line spells it, for the code that reads it to parse."""
+    items = [value] if isinstance(value, str | int) else value
+    return ",".join(map(str, items)) if hasattr(items, "__iter__") else value
+
+
+def as_bytes(value: Any) -> Any:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT])(?:i?B)?", value.strip(), re.I) if isinstance(value, str) else None
+    if match:
+        return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2].upper())))
+    if isinstance(value, str) or (isinstance(value, int) and value < 1 << 20):
+        raise ValueError("should be a size with its unit, such as 4G or 500M")
+    return value
+
+
+@dataclass(frozen=True)
+class Flag:
+    commands: tuple[str, ...]
+    panel: str
+    metavar: str
+    help: str
+    names: tuple[str, ...] = ()  # its spellings, if there is more to them than its name
+    parse: Callable[[Any], Any] | None = None  # reads a value as users write it
+    adds_up: bool = False  # each time that it is given adds to a list
+    operational: bool = False  # it changes where or how a job runs, and not what it computes
+    saves: str = ""  # it names a further output, whose name in a batch ends like this
+
+
+class Options:
+    """Default names of outputs list the settings in this order, so a new one may go anywhere but none may move."""
+
+    output: Annotated[
+        Path | None,
+        Flag(
+            COMMANDS,
+            OUTPUT,
+            "FILE",
+            "The result. By default it goes to the current folder, named after the job.",
+            names=("--output", "-o"),
+            operational=True,
+        ),
+    ] = None
+
+    dataset: Annotated[str | None, Flag(READERS, INPUT, "NAME", "The array to read, in a file that holds several.")] = (
+        None
+    )
+    axes: Annotated[
+        str | None,
+        Flag(
+            READERS, INPUT, "ROLES", "What each axis means, such as time,row,column,colour or TYXC.", parse=as_list_text
+        ),
+    ] = None
+    bands: Annotated[
+        str | None,
+        Flag(
+            READERS,
+            INPUT,
+            "NAME,...",
+            "The bands to read from a folder of scenes, such as B04,B08.",
+            parse=as_list_text,
+            adds_up=True,
+        ),
+    ] = None
+    name_pattern: Annotated[
+        str | None,
+        Flag(READERS, INPUT, "PATTERN", "Where the files' names give the date and the band, if fctn cannot tell."),
+    ] = None
+    mask: Annotated[
+        Path | None,
+        Flag(
+            READERS,
+            INPUT,
+            "FILE",
+            "A mask of the input's shape or of one picture, or a folder or glob of masks. FILE:NAME picks an array.",
+        ),
+    ] = None
+    mask_marks: Annotated[
+        Literal["observed", "missing"],
+        Flag(READERS, INPUT, "WHAT", "What the mask's non-zero entries are: observed (default) or missing."),
+    ] = "observed"
+    mask_classes: Annotated[
+        str | None,
+        Flag(
+            READERS,
+            INPUT,
+            "N,N,...",
+            "The mask's values that mean missing, or the name of a product's set of them.",
+            parse=as_list_text,
+            adds_up=True,
+        ),
+    ] = None
+    mask_bits: Annotated[
+        str | None,
+        Flag(
+            READERS,
+            INPUT,
+            "N,N,...",
+            "The mask's bits that mean missing (0 is the lowest), or the name of a product's set of them.",
+            parse=as_list_text,
+            adds_up=True,
+        ),
+    ] = None
+    mask_grow: Annotated[
+        int, Ge(0), Flag(READERS, INPUT, "PIXELS", "Widen what the mask hides by this many pixels.")
+    ] = 0
+    missing: Annotated[
+        tuple[float, ...],
+        Flag(READERS, INPUT, "VALUE", "A value that means missing. May be repeated.", parse=as_list, adds_up=True),
+    ] = ()
+    leave_unobserved: Annotated[
+        bool, Flag(RESTORING, OUTPUT, "", "Leave pixels that no picture has observed, such as land, missing.")
+    ] = False
+    reference: Annotated[
+        Path | None, Flag(RESTORING, INPUT, "FILE", "A truth to score the result against. FILE:NAME picks an array.")
+    ] = None
+    region: Annotated[
+        str | None,
+        Flag(
+            ("expand",),
+            INPUT,
+            "A:B,...",
+            "Expand only this part: a range for each of the original's axes, such as 0:100,:,20:30.",
+            parse=as_list_text,
+        ),
+    ] = None
+
+    sr: Annotated[
+        float | None,
+        Interval(gt=0, le=1),
+        Flag(RESTORING, SIMULATION, "SHARE", "Keep this share of the entries, at random."),
+    ] = None
+    nr: Annotated[
+        float | None,
+        Interval(ge=0, lt=1),
+        Flag(CLEANING, SIMULATION, "SHARE", "Replace this share of the entries, or of the tubes, with outliers."),
+    ] = None
+    sigma: Annotated[
+        float | None,
+        Interval(ge=0, le=10),
+        Flag(CLEANING, SIMULATION, "SHARE", "Add Gaussian noise whose deviation is this share of the range."),
+    ] = None
+    delta: Annotated[
+        float | None,
+        Interval(ge=1e-6, le=10),
+        Flag(("quantize",), SIMULATION, "SHARE", "Quantize with dither, in steps of this share of the range."),
+    ] = None
+    one_bit: Annotated[bool, Flag(("quantize",), SIMULATION, "", "Quantize with dither to one bit.")] = False
+    outlier_values: Annotated[
+        Literal["salt", "uniform"] | None,
+        Flag(
+            CLEANING,
+            SIMULATION,
+            "NAME",
+            "salt (the range's two ends; default for entries) or uniform (default for tubes).",
+        ),
+    ] = None
+    seed: Annotated[int, Ge(0), Flag(READERS, METHOD, "N", "Seeds all that is random (default 0).")] = 0
+
+    outliers: Annotated[
+        Literal["entry", "tube", "regions"],
+        Flag(
+            CLEANING,
+            METHOD,
+            "KIND",
+            "entry (default); tube: a pixel is bad in all its bands and frames; "
+            "or regions: clouds, shadows and passing objects, found by comparing dates.",
+        ),
+    ] = "entry"
+    robust: Annotated[bool, Flag(("quantize",), METHOD, "", "Look for outliers too.")] = False
+    noise: Annotated[
+        Literal["auto", "gaussian", "poisson", "rician"],
+        Flag(
+            ("robust",),
+            METHOD,
+            "MODEL",
+            "auto (default), gaussian, poisson or rician. Naming one removes noise however faint.",
+        ),
+    ] = "auto"
+    scale: Annotated[
+        Literal["auto", "linear", "log"],
+        Flag(RESTORING, METHOD, "SCALE", "Restore on a linear or a log scale. By default, held-out samples choose."),
+    ] = "auto"
+    effort: Annotated[str, Flag(RESTORING, METHOD, "LEVEL", "fast, normal (default) or best.")] = "normal"
+    preset: Annotated[
+        Literal["paper"] | None,
+        Flag(RESTORING, METHOD, "NAME", "paper: the published model alone, from a cold start."),
+    ] = None
+    solver: Annotated[
+        Literal["auto", "exact", "fixed-rank", "fixed-accuracy"],
+        Flag(RESTORING, METHOD, "NAME", "The ADMM's solver: auto (default), exact, fixed-rank or fixed-accuracy."),
+    ] = "auto"
+    penalty: Annotated[str | None, Flag(RESTORING, METHOD, "NAME", f"On singular values: {PENALTY_NAMES}.")] = None
+    outlier_penalty: Annotated[str | None, Flag(CLEANING, METHOD, "NAME", f"On outliers: {PENALTY_NAMES}.")] = None
+    sketch: Annotated[
+        str | None,
+        Flag(
+            READERS,
+            METHOD,
+            "NAME",
+            "gaussian, kr-gaussian, uniform, kr-uniform or kronecker-srft. By default, the cheapest.",
+        ),
+    ] = None
+
+    smooth_axes: Annotated[
+        tuple[Annotated[int, Ge(0)], ...] | None,
+        Flag(
+            RESTORING,
+            PAPER,
+            "N,N,...",
+            "The file's axes whose gradients are penalised, counting from 0 (default all).",
+            parse=as_list,
+        ),
+    ] = None
+    alpha: Annotated[
+        tuple[Annotated[float, Interval(ge=0, le=1e9)], ...] | None,
+        Flag(RESTORING, PAPER, "X,X,...", "The weight α of each balanced unfolding (default equal).", parse=as_list),
+    ] = None
+    outlier_weight: Annotated[
+        float | None,
+        Interval(gt=0, le=1e9),
+        Flag(CLEANING, PAPER, "X", "The weight λ of the outliers' penalty, as a multiple of that of robust PCA."),
+    ] = None
+    max_iterations: Annotated[int | None, Ge(1), Flag(RESTORING, PAPER, "N", "The most ADMM iterations.")] = None
+    stop_tol: Annotated[
+        float | None,
+        Interval(ge=0, lt=1),
+        Flag(RESTORING, PAPER, "SHARE", "Stop once an iteration changes the estimate by less than this share."),
+    ] = None
+    core_rank: Annotated[
+        tuple[Annotated[int, Ge(1)], ...] | None,
+        Flag(
+            RESTORING,
+            PAPER,
+            "N,N,...",
+            "The fixed-rank solver's Tucker ranks, one for each of the file's axes.",
+            parse=as_list,
+        ),
+    ] = None
+    core_tol: Annotated[
+        float | None,
+        Interval(gt=0, lt=1),
+        Flag(RESTORING, PAPER, "SHARE", "The relative error that the fixed-accuracy solver allows."),
+    ] = None
+
+    save_error: Annotated[
+        Path | None,
+        Flag(RESTORING, OUTPUT, "FILE", "Save each entry's standard error too, in the data's units.", saves="error.h5"),
+    ] = None
+    save_difference: Annotated[
+        Path | None,
+        Flag(CLEANING, OUTPUT, "FILE", "Save what was taken out too: input minus result.", saves="difference.h5"),
+    ] = None
+    save_outliers: Annotated[
+        Path | None,
+        Flag(CLEANING, OUTPUT, "FILE", "Save a map too, with 1 at each outlier that was found.", saves="outliers.h5"),
+    ] = None
+    save_measurement: Annotated[
+        Path | None,
+        Flag(
+            RESTORING,
+            SIMULATION,
+            "FILE",
+            "Save the damaged data too, to give to another method.",
+            saves="measurement.h5",
+        ),
+    ] = None
+
+    rank: Annotated[
+        tuple[int, ...] | None,
+        Flag(COMPRESS, SIZE, "N,N,...", "Tucker ranks, one for each of the file's axes.", parse=as_list),
+    ] = None
+    tol: Annotated[float | None, Flag(COMPRESS, SIZE, "SHARE", "Guarantee this relative error, down to 1e-6.")] = None
+    psnr: Annotated[
+        float | None, Flag(COMPRESS, SIZE, "DB", "Guarantee this PSNR over the whole cube, against its range.")
+    ] = None
+    max_error: Annotated[
+        float | None,
+        Flag(
+            COMPRESS,
+            SIZE,
+            "ERROR",
+            "Guarantee that no entry is further off than this, in the data's units. Alone, or with --tol or --psnr.",
+        ),
+    ] = None
+    power: Annotated[int | None, Flag(COMPRESS, METHOD, "N", "Power iterations after a sketch (default 2).")] = None
+    oversampling: Annotated[
+        int | None, Flag(COMPRESS, METHOD, "N", "Columns of a sketch beyond the rank (default 10).")
+    ] = None
+    block: Annotated[
+        int | None, Flag(COMPRESS, METHOD, "N", "Columns by which a sketch grows toward --tol or --psnr (default 16).")
+    ] = None
+    mode_order: Annotated[
+        tuple[int, ...] | None,
+        Flag(
+            COMPRESS,
+            METHOD,
+            "N,N,...",
+            "The order in which the file's axes are compressed, counting from 0.",
+            parse=as_list,
+        ),
+    ] = None
+
+    report: Annotated[
+        Path | None, Flag(READERS, OUTPUT, "FILE", "The JSON report (default OUTPUT.json).", operational=True)
+    ] = None
+    preview: Annotated[
+        bool,
+        Flag(READERS, OUTPUT, "", "Draw OUTPUT.png (default).", names=("--preview/--no-preview",), operational=True),
+    ] = True
+    overwrite: Annotated[bool, Flag(COMMANDS, OUTPUT, "", "Replace earlier outputs.", operational=True)] = False
+    quiet: Annotated[
+        bool, Flag(COMMANDS, OUTPUT, "", "Print errors only.", names=("--quiet", "-q"), operational=True)
+    ] = False
+    threads: Annotated[
+        int | None,
+        Interval(ge=1, le=4096),
+        Flag(COMMANDS, MACHINE, "N", "By default, the CPUs that the job really has.", operational=True),
+    ] = None
+    max_memory: Annotated[
+        int | None,
+        Flag(
+            COMMANDS,
+            MACHINE,
+            "SIZE",
+            "Such as 4G. By default, what the job is allowed.",
+            parse=as_bytes,
+            operational=True,
+        ),
+    ] = None
+    scheduler: Annotated[
+        str | None,
+        Flag(
+            RESTORING, MACHINE, "ADDRESS", "Spread the work over the workers of this Dask scheduler.", operational=True
+        ),
+    ] = None
+
+
+def value_type(option: str) -> Any:
+    """The type of an option's value, when it has one."""
+    kind = get_args(Options.__annotations__[option])[0]
+    optional = get_origin(kind) in (Union, UnionType)
+    return next(each for each in get_args(kind) if each is not NoneType) if optional else kind
 
 
 def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
+
+
+FLAGS: dict[str, Flag] = {name: get_args(annotation)[-1] for name, annotation in Options.__annotations__.items()}
+COMMAND_OPTIONS = {
+    command: tuple(name for name, each in FLAGS.items() if command in each.commands) for command in COMMANDS
+}
+# The options that say how to read an input.
+READING = tuple(name for name, each in FLAGS.items() if each.panel == INPUT and each.commands == READERS)
+OPERATIONAL = {name for name, each in FLAGS.items() if each.operational}
+EXTRA_OUTPUTS = {name: each.saves for name, each in FLAGS.items() if each.saves}
+PATHS = ("input", *(name for name in FLAGS if value_type(name) is Path))

@@ -42,8 +42,12 @@ def available_cpus() -> int:
     return min(limits)
 
 
+def machine_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 def available_memory() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits = [machine_memory()]
     limits += [megabytes << 20 for megabytes in _positive(os.environ.get("SLURM_MEM_PER_NODE"))]
     cpus = _positive(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE")) or [1]
     limits += [cpus[0] * megabytes << 20 for megabytes in _positive(os.environ.get("SLURM_MEM_PER_CPU"))]

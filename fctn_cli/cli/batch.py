@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fctn_cli.cli.flags import MACHINE, takes
+from fctn_cli.cli.flags import takes
 from fctn_cli.cli.job import FIGURES
 from fctn_cli.cli.process import prepare_libraries, reuse_freed_memory
 from fctn_cli.cli.progress import log, showing_progress
 from fctn_cli.errors import InputError
+from fctn_cli.options import MACHINE
 
 if TYPE_CHECKING:
     from fctn_cli.jobs.batch.runner import Ending

@@ -12,8 +12,8 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import fctn_cli
-from fctn_cli.cli.flags import FLAGS
 from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.options import FLAGS
 from fctn_cli.recovery.problem import EFFORTS
 from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.sketches import SKETCHES
@@ -185,7 +185,7 @@ def test_bad_input_gets_one_line_and_nothing_is_written(fctn, line, words):
 def test_flags_settings_and_registries_agree():
     assert set(FLAGS) == set(Settings.model_fields) - {"command", "input"}
     for option, names in {"penalty": PENALTIES, "sketch": SKETCHES, "effort": EFFORTS}.items():
-        assert all(name in FLAGS[option].__metadata__[0].help for name in names)
+        assert all(name in FLAGS[option].help for name in names)
 
 
 @pytest.mark.parametrize(

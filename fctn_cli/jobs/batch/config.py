@@ -10,8 +10,8 @@ from typing import Any
 
 from fctn_cli.errors import InputError
 from fctn_cli.jobs.batch.config_text import BACKSLASH_ADVICE, read_toml
-from fctn_cli.jobs.single.settings import OPERATIONAL, Settings
-from fctn_cli.options import COMMAND_OPTIONS
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, FLAGS, OPERATIONAL, as_list, as_list_text
 
 SYNONYMS = {
     "input": ("inputs", "files"),
@@ -24,12 +24,13 @@ KEYS = {name: name for name in (*Settings.model_fields, *SYNONYMS)} | {
     synonym: name for name, synonyms in SYNONYMS.items() for synonym in synonyms
 }
 # Words for which the nearest spelling would be the wrong suggestion.
-MEANINGS = {"sampling_rate": "sr", "sampling_ratio": "sr", "rate": "sr", "noise": "sigma", "memory": "max_memory"}
+MEANINGS = {"sampling_rate": "sr", "sampling_ratio": "sr", "rate": "sr", "memory": "max_memory"}
 SWITCHES = {name for name, field in Settings.model_fields.items() if field.annotation is bool}
-EXTRA_OUTPUTS = {"save_outliers": "outliers.h5", "save_measurement": "measurement.h5"}
 BATCH_WIDE = ("overwrite", "quiet", "scheduler")  # these belong to the batch, and not to its jobs
 UNSWEPT = {*OPERATIONAL, *EXTRA_OUTPUTS, "format"}
-LISTS = ("rank", "mode_order", "axes", "missing")  # one value of these is itself a list
+# One value of these is itself a list.
+LISTS = {name for name, declared in FLAGS.items() if declared.parse in (as_list, as_list_text)}
+NUMBER_LISTS = {name for name in LISTS if FLAGS[name].parse is as_list and not FLAGS[name].adds_up}
 
 
 @dataclass(frozen=True)
@@ -141,8 +142,8 @@ def _value(key: str, value: Any) -> Any:
         if (command := str(value).strip().lower()) not in COMMAND_OPTIONS:
             raise InputError(f"command is {value!r}, but should be one of {', '.join(COMMAND_OPTIONS)}.")
         return command
-    if key == "axes" and isinstance(value, list):
-        return ",".join(map(str, value))
+    if key in FLAGS and FLAGS[key].parse is as_list_text:
+        value = as_list_text(value)
     return value.strip() if isinstance(value, str) and key not in ("mask", "reference") else value
 
 
@@ -151,5 +152,5 @@ def _sweep(key: str, values: Any) -> list[Any]:
         raise InputError(f"{key} cannot be swept, as it does not shape a result. Give it one value, above [grid].")
     if values == []:
         raise InputError(f"{key} has no value to sweep. Give it some, or leave it out.")
-    alone = key in ("rank", "mode_order") and all(isinstance(item, int) for item in _listed(values))
+    alone = key in NUMBER_LISTS and all(isinstance(item, int | float) for item in _listed(values))
     return [_value(key, value) for value in ([values] if alone else _listed(values))]

@@ -13,14 +13,14 @@ from fctn_cli.compression.options import check_target
 from fctn_cli.errors import InputError
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.registry import FORMATS, suffix_of
-from fctn_cli.jobs.batch.config import BATCH_WIDE, EXTRA_OUTPUTS, Config, beside, path_text
+from fctn_cli.jobs.batch.config import BATCH_WIDE, Config, beside, path_text
 from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
 from fctn_cli.jobs.single.outputs import default_stem
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import COMMAND_OPTIONS
+from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS
 
-ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr")
+ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr", "max_error")
 FREE_TEXT = ("mask", "reference", "dataset", "axes")  # a file name cannot tell all their values apart
 LONGEST_STEM = 180  # bytes, which leaves room for the tag and the longest suffixes
 JOB_NAME = re.compile(rf"(_({'|'.join(COMMAND_OPTIONS)})(_.*)?|~)_[0-9a-f]{{8}}(\.|$)")
@@ -59,7 +59,8 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
     extras = {key: value for key in EXTRA_OUTPUTS if (value := values.pop(key, False))}
     values |= {key: _companion(config, key, values[key]) for key in ("mask", "reference") if key in values}
     settings = Settings.parse(input=path, **values)
-    if settings.command == "compress":  # a stand-in shape: whether the ranks fit an input shows when it is opened
+    if settings.command == "compress" and settings.max_error is None:
+        # A stand-in shape: whether the ranks fit an input shows when it is opened.
         check_target((2,) * max(len(settings.rank or ()), 2), settings.rank, settings.tol, settings.psnr)
 
     # The tag does not wait for a clash, or a name would change when a glob found more files.

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 from fctn_cli.errors import InputError
 from fctn_cli.files import atomic_path
 from fctn_cli.jobs.reports.report import Report
-from fctn_cli.jobs.single.settings import OPERATIONAL, Settings
-from fctn_cli.options import COMMAND_OPTIONS
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.options import COMMAND_OPTIONS, OPERATIONAL
 
 Row: TypeAlias = dict[str, str | float | None]
 

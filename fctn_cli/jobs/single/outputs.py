@@ -12,7 +12,8 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.registry import suffix_of
 from fctn_cli.jobs.single.checkpoint import checkpoint_folder, unfinished
-from fctn_cli.jobs.single.settings import PATHS, Settings
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.options import EXTRA_OUTPUTS, PATHS
 
 
 def default_stem(settings: Settings, named: Container[str] = Settings.model_fields) -> str:
@@ -23,7 +24,7 @@ def default_stem(settings: Settings, named: Container[str] = Settings.model_fiel
     stem = path.name if path.is_dir() else path.name[: len(path.name) - len(suffix_of(path))]
     parts: list[str] = [settings.command]
     for name, value in settings.departures().items():
-        if name in named and name not in ("reference", "save_outliers", "save_measurement"):
+        if name in named and name not in ("reference", *EXTRA_OUTPUTS):
             words = value if isinstance(value, list) else [Path(value).name if name in PATHS else value]
             text = "x".join(str(word).removesuffix(".0") for word in words)
             label = name.replace("_", "-")

@@ -12,6 +12,7 @@ from fctn_cli.resources import available_cpus, available_memory
 
 HIGHEST_ORDER = 6
 BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
+SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
 PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 WHOLE_BYTES = 56  # for each entry of the input, measurement and result, and of the steps between them
@@ -34,20 +35,27 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
         )
     memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
     # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
-    spare = memory // 10
+    spare = int(memory * SPARE_SHARE)
     room = memory - spare - BASE_BYTES - resident
     tiling = plan_blocks(shape, damage, method, room)
     needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
     if needed > memory - spare:
         raise InputError(
-            f"This job needs at least {size_text(int(needed / 0.89))} of memory, and has {size_text(memory)}. "
-            "Raise --max-memory or the job's own limit."
+            f"This job needs at least {size_text(memory_needed(shape, settings, resident, 0))} of memory, "
+            f"and has {size_text(memory)}. Raise --max-memory or the job's own limit."
         )
     count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
     in_memory = len(tiling.regions) == 1 or needed + WHOLE_BYTES * math.prod(shape) < memory - spare
     left = room - in_memory * WHOLE_BYTES * math.prod(shape)
     at_once = max(min(count, left // working_bytes(tiling.tile_shape, damage, method)), 1)
     return Plan(tiling, count, room, at_once, in_memory)
+
+
+def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, room: float) -> int:
+    """The least --max-memory for the blocks that fit into `room`: 0 for the smallest, or infinity for the largest."""
+    damage, method = settings.damage(), settings.method
+    working = working_bytes(plan_blocks(shape, damage, method, room).tile_shape, damage, method)
+    return int((BASE_BYTES + resident + working) / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
 
 
 def patch_entries(room: int) -> int:

@@ -38,7 +38,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         cube = stack.enter_context(open_input(settings))
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
-        plan = make_plan(cube.values.shape, settings, sum(source.resident_bytes for source in sources))
+        solving = settings.for_axes(cube.header.order)
+        plan = make_plan(cube.values.shape, solving, sum(source.resident_bytes for source in sources))
         whole = plan.in_memory
         given = cube.values[()] if whole else cube.values
         patch = patch_entries(plan.room)
@@ -63,7 +64,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         if header != cube.header:
             log.info("The result lies between the input's %s levels, so it is stored as floats.", cube.header.dtype)
         checkpoint = Checkpoint(output, stamp, plan.tiling.tile_shape, len(plan.tiling.regions))
-        outcome = restore_grid(observed, facts, settings, step, plan, checkpoint, progress)
+        outcome = restore_grid(observed, facts, solving, step, plan, checkpoint, progress)
         if outcome.details["empty_blocks"]:
             log.info("Blocks without any sample were filled with each picture's mean.")
 

@@ -1,90 +1,24 @@
-"""One model of a job's settings, for flags, configs, reports and the Python functions. Fields are named as flags."""
+"""A job's settings, checked against the table of options, and what they ask of each part of the program."""
 
-import re
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from fctn_cli.degrade import Degradation
 from fctn_cli.errors import InputError
-from fctn_cli.options import COMMAND_OPTIONS, flag
-from fctn_cli.recovery.problem import EFFORTS, Damage, Method
+from fctn_cli.options import COMMAND_OPTIONS, FLAGS, OPERATIONAL, Options, flag
+from fctn_cli.recovery.problem import EFFORTS, Damage, Method, PaperOptions
 from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.sketches import SKETCHES
 
-# These change where and how a job runs, and not what it computes.
-OPERATIONAL = {"output", "report", "preview", "overwrite", "quiet", "threads", "max_memory", "scheduler"}
-PATHS = ("input", "output", "mask", "reference", "report", "save_outliers", "save_measurement")
 
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, str):
-        return re.split(r"[,x×\s]+", value.strip("()[] "))
-    return [value] if isinstance(value, int | float) else value
-
-
-def _as_bytes(value: Any) -> Any:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT])(?:i?B)?", value.strip(), re.I) if isinstance(value, str) else None
-    if match:
-        return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2].upper())))
-    if isinstance(value, str) or (isinstance(value, int) and value < 1 << 20):
-        raise ValueError("should be a size with its unit, such as 4G or 500M")
-    return value
-
-
-Integers = Annotated[tuple[int, ...], BeforeValidator(_as_list)]
-
-
-class Settings(BaseModel):
+class Settings(Options, BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     command: Literal["complete", "robust", "quantize", "compress", "expand"]
     input: Path
-    output: Path | None = None
-
-    dataset: str | None = None
-    axes: str | None = None
-    mask: Path | None = None
-    mask_marks: Literal["observed", "missing"] = "observed"
-    missing: Annotated[tuple[float, ...], BeforeValidator(_as_list)] = ()
-    leave_unobserved: bool = False
-    reference: Path | None = None
-
-    sr: float | None = Field(None, gt=0, le=1)
-    nr: float | None = Field(None, ge=0, lt=1)
-    sigma: float | None = Field(None, ge=0, le=10)
-    delta: float | None = Field(None, ge=1e-6, le=10)
-    one_bit: bool = False
-    outlier_values: Literal["salt", "uniform"] | None = None
-    seed: int = Field(0, ge=0)
-
-    outliers: Literal["entry", "tube"] = "entry"
-    robust: bool = False
-    effort: str = "normal"
-    preset: Literal["paper"] | None = None
-    solver: Literal["auto", "exact", "fixed-rank", "fixed-accuracy"] = "auto"
-    penalty: str | None = None
-    outlier_penalty: str | None = None
-    sketch: str | None = None
-    save_outliers: Path | None = None
-    save_measurement: Path | None = None
-
-    rank: Integers | None = None
-    tol: float | None = None
-    psnr: float | None = None
-    power: int | None = None
-    oversampling: int | None = None
-    block: int | None = None
-    mode_order: Integers | None = None
-
-    report: Path | None = None
-    preview: bool = True
-    overwrite: bool = False
-    quiet: bool = False
-    threads: int | None = Field(None, ge=1, le=4096)
-    max_memory: Annotated[int | None, BeforeValidator(_as_bytes)] = None
-    scheduler: str | None = None
 
     @classmethod
     def parse(cls, **values: Any) -> "Settings":
@@ -99,6 +33,12 @@ class Settings(BaseModel):
             name = str(first["loc"][0])
             raise InputError(f"{flag(name)} is {values.get(name)}, but {reason}.") from None
 
+    @field_validator(*(name for name, declared in FLAGS.items() if declared.parse), mode="before")
+    @classmethod
+    def _as_users_write_it(cls, value: Any, context: Any) -> Any:
+        parse = FLAGS[context.field_name].parse
+        return parse(value) if parse else value
+
     @field_validator("effort", "penalty", "outlier_penalty", "sketch")
     @classmethod
     def _registered(cls, value: str, context: Any) -> str:
@@ -112,7 +52,7 @@ class Settings(BaseModel):
     def _coherent(self) -> Self:
         for name in sorted(self.model_fields_set - {"command", "input", *COMMAND_OPTIONS[self.command]}):
             raise ValueError(f"{flag(name)} is not an option of {self.command}. Leave it out.")
-        quantizes, asks_for_outliers = self.command == "quantize", self.outliers == "tube" or self.outlier_penalty
+        quantizes, asks_for_outliers = self.command == "quantize", self.outliers != "entry" or self.outlier_penalty
         targets = sum(target is not None for target in (self.rank, self.tol, self.psnr))
         faults = {
             "--delta and --one-bit are two quantizers. Give one of them.": self.delta and self.one_bit,
@@ -126,7 +66,11 @@ class Settings(BaseModel):
             "Only --robust looks for outliers. Add it.": (
                 quantizes and not self.robust and (self.save_outliers or (asks_for_outliers and not self.nr))
             ),
-            "Give exactly one of --rank, --tol and --psnr.": self.command == "compress" and targets != 1,
+            "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
+            "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
+                self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))
+            ),
+            "--max-error chooses the ranks itself. Leave out --rank.": self.rank and self.max_error is not None,
         }
         for message in (message for message, fault in faults.items() if fault):
             raise ValueError(message)
@@ -152,12 +96,35 @@ class Settings(BaseModel):
 
     @property
     def method(self) -> Method:
-        paper, effort = self.preset == "paper", EFFORTS[self.effort]
-        return Method(self.solver, self.penalty, self.outlier_penalty, self.sketch, paper, effort, self.seed)
+        return Method(
+            solver=self.solver,
+            penalty=self.penalty,
+            outlier_penalty=self.outlier_penalty,
+            sketch=self.sketch,
+            paper=self.preset == "paper",
+            effort=EFFORTS[self.effort],
+            seed=self.seed,
+            scale=self.scale,
+            wants_error=self.save_error is not None,
+            paper_options=PaperOptions(**{field.name: getattr(self, field.name) for field in fields(PaperOptions)}),
+        )
 
     def damage(self, step: float = 0.0) -> Damage:
         outliers = self.outliers if self.command == "robust" or self.robust else None
-        return Damage(noisy=self.command != "complete", outliers=outliers, step=step)
+        return Damage(noisy=self.command != "complete", outliers=outliers, step=step, noise=self.noise)
+
+    def for_axes(self, order: tuple[int, ...]) -> Self:
+        """The settings for values whose axes are the file's in that `order`. Users count axes as the file does."""
+        turned: dict[str, tuple[int, ...]] = {}
+        if self.smooth_axes is not None:
+            if not self.smooth_axes or not set(self.smooth_axes) <= set(order):
+                raise InputError(f"--smooth-axes needs some of the input's axes, from 0 to {len(order) - 1}.")
+            turned["smooth_axes"] = tuple(sorted({order.index(axis) for axis in self.smooth_axes}))
+        if self.core_rank is not None:
+            if len(self.core_rank) != len(order):
+                raise InputError(f"--core-rank needs {len(order)} numbers, one for each of the input's axes.")
+            turned["core_rank"] = tuple(self.core_rank[axis] for axis in order)
+        return self.model_copy(update=turned)
 
     def record(self) -> dict[str, Any]:
         """The command's own settings, as JSON values."""
