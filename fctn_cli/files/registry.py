@@ -1,44 +1,32 @@
-"""The table of formats. A new format is a module in this package and one entry here.
+"""The table of formats, and the choice of one for an input or an output.
 
-The module provides `read(request) -> Stored`, `adapt(header, target) -> Header`, which says how the format
-would store a result or refuses it, and `write(result)`. A container adds `list_datasets(path)`, and a format
-that writes several files adds `outputs(path, header)`.
+A new format is a module that meets `protocol.FormatModule`, and one entry here. Each entry imports its module by
+a plain statement inside a function: that is lazy, and mypy checks the module against the Protocol.
 """
 
-import importlib
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
+from typing import Concatenate, ParamSpec
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
+from fctn_cli.files.formats.protocol import Driver, Format
 from fctn_cli.files.header import Header
 
 MAT5_BYTES = 1 << 31  # MATLAB's limit for a variable before version 7.3
+FORMATS: list[Format] = []  # the first match wins, so a format comes before the one that it is built on
+
+Facts = ParamSpec("Facts")
+Importer = Callable[[], Driver]
 
 
-@dataclass(frozen=True)
-class Format:
-    name: str  # as reports and archives record it
-    module: str  # within fctn_cli.files
-    title: str
-    suffixes: tuple[str, ...]  # the first is the default
-    recognises: Callable[[Path, bytes], bool]  # given a file and its first bytes
-    suits: Callable[[Header], bool] = lambda header: True  # decides between formats that share a suffix
-    extra: str | None = None  # the optional library that it needs
-    lossy: bool = False
+def _as_decorator(make: Callable[Concatenate[Importer, Facts], Format]) -> Callable[Facts, Callable[[Importer], None]]:
+    """Return a decorator that takes a format's facts, and adds them to the table with the function that follows."""
+    return lambda *facts, **named: lambda importer: FORMATS.append(make(importer, *facts, **named))
 
-    def load(self) -> ModuleType:
-        try:
-            return importlib.import_module(f"fctn_cli.files.{self.module}")
-        except ImportError as error:
-            if self.extra is None:
-                raise
-            raise InputError(
-                f"{self.title} files need the {self.extra} library. Install it with: pip install {self.extra}"
-            ) from error
+
+_entry = _as_decorator(Format)
 
 
 def _magic(pattern: bytes) -> Callable[[Path, bytes], bool]:
@@ -58,48 +46,116 @@ def _is_map(header: Header) -> bool:
     return header.format == "geotiff" or ("geotransform" in header.metadata and bands_only)
 
 
-# The first match wins, so a format comes before the one that it is built on.
-FORMATS = (
-    Format(
-        "netcdf", "formats.netcdf.variable", "NetCDF", signatures.NETCDF_SUFFIXES, signatures.is_netcdf, extra="netCDF4"
-    ),
-    Format("mat73", "formats.matlab.v73", "MATLAB 7.3", (".mat",), _magic(rb"MATLAB 7\.3"), suits=_needs_mat73),
-    Format("hdf5", "formats.hdf5", "HDF5", signatures.HDF5_SUFFIXES, signatures.is_hdf5),
-    Format("mat", "formats.matlab.v5", "MATLAB", (".mat",), signatures.is_mat),
-    Format("npy", "formats.npy", "NPY", (".npy",), _magic(rb"\x93NUMPY")),
-    Format("npz", "formats.npz", "NPZ", (".npz",), _magic(rb"PK(\x03\x04|\x05\x06)")),
-    Format(
-        "geotiff",
-        "formats.tiff.geotiff",
-        "GeoTIFF",
-        (".tif", ".tiff"),
-        signatures.is_geotiff,
-        suits=_is_map,
-        extra="rasterio",
-    ),
-    Format(
-        "tiff",
-        "formats.tiff.stack",
-        "TIFF",
-        (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".btf"),
-        _magic(signatures.TIFF),
-    ),
-    Format("nifti", "formats.nifti", "NIfTI", (".nii", ".nii.gz"), signatures.is_nifti, extra="nibabel"),
-    Format("png", "formats.pictures.png", "PNG", (".png",), _magic(rb"\x89PNG\r\n")),
-    Format("jpeg", "formats.pictures.jpeg", "JPEG", (".jpg", ".jpeg"), _magic(rb"\xff\xd8\xff"), lossy=True),
-    Format("gif", "formats.pictures.gif", "GIF", (".gif",), _magic(rb"GIF8[79]a")),
-    Format("bmp", "formats.pictures.bmp", "BMP", (".bmp",), _magic(rb"BM....\0\0\0\0")),
-    Format(
-        "video",
-        "formats.pictures.video",
-        "Video",
-        (".mp4", ".m4v", ".mov", ".mkv", ".avi", ".y4m"),
-        _is_video,
-        lossy=True,
-    ),
-    Format("envi", "formats.envi.raster", "ENVI", (*signatures.ENVI_SUFFIXES, ".hdr"), signatures.is_envi),
-    Format("frames", "stacks.frames", "A folder of frames", (".frames",), lambda path, start: False),
-)
+@_entry("netcdf", "NetCDF", signatures.NETCDF_SUFFIXES, signatures.is_netcdf, extra="netCDF4")
+def _netcdf() -> Driver:
+    import fctn_cli.files.formats.netcdf.variable as variable
+
+    return Driver(variable, variable, variable.list_datasets)
+
+
+@_entry("mat73", "MATLAB 7.3", (".mat",), _magic(rb"MATLAB 7\.3"), suits=_needs_mat73)
+def _mat73() -> Driver:
+    import fctn_cli.files.formats.matlab.v73 as v73
+
+    return Driver(v73, v73, v73.list_datasets)
+
+
+@_entry("hdf5", "HDF5", signatures.HDF5_SUFFIXES, signatures.is_hdf5)
+def _hdf5() -> Driver:
+    import fctn_cli.files.formats.hdf5 as hdf5
+
+    return Driver(hdf5, hdf5, hdf5.list_datasets)
+
+
+@_entry("mat", "MATLAB", (".mat",), signatures.is_mat)
+def _mat() -> Driver:
+    import fctn_cli.files.formats.matlab.v5 as v5
+
+    return Driver(v5, v5, v5.list_datasets)
+
+
+@_entry("npy", "NPY", (".npy",), _magic(rb"\x93NUMPY"))
+def _npy() -> Driver:
+    import fctn_cli.files.formats.npy as npy
+
+    return Driver(npy, npy)
+
+
+@_entry("npz", "NPZ", (".npz",), _magic(rb"PK(\x03\x04|\x05\x06)"))
+def _npz() -> Driver:
+    import fctn_cli.files.formats.npz as npz
+
+    return Driver(npz, npz, npz.list_datasets)
+
+
+@_entry("geotiff", "GeoTIFF", (".tif", ".tiff"), signatures.is_geotiff, suits=_is_map, extra="rasterio")
+def _geotiff() -> Driver:
+    import fctn_cli.files.formats.tiff.geotiff as geotiff
+
+    return Driver(geotiff, geotiff)
+
+
+@_entry("tiff", "TIFF", (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".btf"), _magic(signatures.TIFF))
+def _tiff() -> Driver:
+    import fctn_cli.files.formats.tiff.stack as stack
+
+    return Driver(stack, stack, stack.list_datasets)
+
+
+@_entry("nifti", "NIfTI", (".nii", ".nii.gz"), signatures.is_nifti, extra="nibabel")
+def _nifti() -> Driver:
+    import fctn_cli.files.formats.nifti as nifti
+
+    return Driver(nifti, nifti)
+
+
+@_entry("png", "PNG", (".png",), _magic(rb"\x89PNG\r\n"))
+def _png() -> Driver:
+    import fctn_cli.files.formats.pictures.png as png
+
+    return Driver(png, png)
+
+
+@_entry("jpeg", "JPEG", (".jpg", ".jpeg"), _magic(rb"\xff\xd8\xff"), lossy=True)
+def _jpeg() -> Driver:
+    import fctn_cli.files.formats.pictures.jpeg as jpeg
+
+    return Driver(jpeg, jpeg)
+
+
+@_entry("gif", "GIF", (".gif",), _magic(rb"GIF8[79]a"))
+def _gif() -> Driver:
+    import fctn_cli.files.formats.pictures.gif as gif
+
+    return Driver(gif, gif)
+
+
+@_entry("bmp", "BMP", (".bmp",), _magic(rb"BM....\0\0\0\0"))
+def _bmp() -> Driver:
+    import fctn_cli.files.formats.pictures.bmp as bmp
+
+    return Driver(bmp, bmp)
+
+
+@_entry("video", "Video", (".mp4", ".m4v", ".mov", ".mkv", ".avi", ".y4m"), _is_video, lossy=True)
+def _video() -> Driver:
+    import fctn_cli.files.formats.pictures.video as video
+
+    return Driver(video, video)
+
+
+@_entry("envi", "ENVI", (*signatures.ENVI_SUFFIXES, ".hdr"), signatures.is_envi)
+def _envi() -> Driver:
+    import fctn_cli.files.formats.envi.raster as raster
+
+    return Driver(raster, raster, outputs=raster.outputs)
+
+
+@_entry("frames", "A folder of frames", (".frames",), recognises_folder=lambda path: True)
+def _frames() -> Driver:
+    import fctn_cli.files.stacks.frames as frames
+
+    return Driver(frames, frames, outputs=frames.outputs)
 
 
 def format_named(name: str) -> Format:
@@ -115,7 +171,7 @@ def suffix_of(path: Path) -> str:
 def format_of_input(path: Path) -> Format:
     """Tell a file's format by its content, whatever its name."""
     if path.is_dir() or (not path.exists() and re.search(r"[*?[]", str(path))):
-        return format_named("frames")
+        return next(entry for entry in FORMATS if entry.recognises_folder(path))
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if not path.is_file():
@@ -154,5 +210,5 @@ def format_of_output(path: Path, header: Header) -> Format:
     for entry in FORMATS:
         if suffix in entry.suffixes and entry.suits(header):
             return entry
-    choices = " ".join(dict.fromkeys(entry.suffixes[0] for entry in FORMATS))
+    choices = " ".join(dict.fromkeys(entry.result_suffix() for entry in FORMATS))
     raise InputError(f"{path.name} has no extension that fctn can write. Use one of {choices}")
