@@ -127,7 +127,7 @@ def _jpeg() -> Driver:
 def _gif() -> Driver:
     import fctn_cli.files.formats.pictures.gif as gif
 
-    return Driver(gif, gif)
+    return Driver(gif, gif, keeps=lambda header: {"frame_rate"})
 
 
 @_entry("bmp", "BMP", (".bmp",), _magic(rb"BM....\0\0\0\0"))
@@ -141,7 +141,7 @@ def _bmp() -> Driver:
 def _video() -> Driver:
     import fctn_cli.files.formats.pictures.video as video
 
-    return Driver(video, video)
+    return Driver(video, video, keeps=lambda header: {"frame_rate"})
 
 
 @_entry("envi", "ENVI", (*signatures.ENVI_SUFFIXES, ".hdr"), signatures.is_envi)

@@ -81,7 +81,7 @@ def is_coloured(header: Header) -> bool:
 
 
 def opaque(dtype: Any) -> int:
-    return int(np.iinfo(dtype).max)
+    return 255 if np.dtype(dtype).kind == "f" else int(np.iinfo(dtype).max)  # 255 is what GDAL gives float bands
 
 
 def opacity(result: Result, region: Region, missing: Array | None, dtype: Any) -> Array:
