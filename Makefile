@@ -3,7 +3,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data/cubes
 BIN := .venv/bin
 
-.PHONY: demo demo-data test lint bench bench-scale
+.PHONY: demo demo-data test test-lowest lint bench bench-scale
 
 demo: demo-data
 	$(BIN)/fctn complete demo/indian_pines.h5 --sr 0.01 -o demo/restored.h5 --overwrite
@@ -15,6 +15,10 @@ demo/indian_pines.h5: | .venv/demo.installed
 
 test: .venv/all,dev.installed
 	$(BIN)/pytest -q -n 2
+
+# The tests again, on the oldest release of each library that pyproject.toml allows. TESTS picks some of them.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -q $(or $(TESTS),-n 2)
 
 lint: .venv/all,dev.installed
 	$(BIN)/ruff check .
@@ -30,6 +34,13 @@ bench-scale: .venv/bench.installed
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --upgrade \
+		--requirements pyproject.toml --extra all --extra test --editable .
+	touch $@
 
 .PRECIOUS: .venv/%.installed
 .venv/%.installed: pyproject.toml | $(BIN)/python
