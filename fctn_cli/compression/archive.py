@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.compression.encoded import Block, Encoded, Levels
+from fctn_cli.compression.encoded import Block, Encoded, Scaling
 from fctn_cli.errors import InputError
 
 FORMAT = b"fctn-archive"
@@ -125,7 +125,7 @@ def _manifest(encoded: Encoded) -> dict[str, Any]:
                 "shape": block.shape,
                 "segments": block.segments,
                 "ranks": block.ranks,
-                "levels": asdict(block.levels),
+                "levels": asdict(block.scaling),
                 "bytes": [len(stream) for stream in _streams(block)],
             }
             for block in encoded.blocks
@@ -149,7 +149,7 @@ def _encoded(manifest: dict[str, Any], streams: list[bytes]) -> Encoded:
     for block in manifest["blocks"]:
         core, *factors, mask = (next(remaining) for _ in block["bytes"])
         start, shape, segments, ranks = (tuple(block[key]) for key in ("start", "shape", "segments", "ranks"))
-        blocks.append(Block(start, shape, segments, ranks, Levels(**block["levels"]), core, tuple(factors), mask))
+        blocks.append(Block(start, shape, segments, ranks, Scaling(**block["levels"]), core, tuple(factors), mask))
     psnr = math.inf if manifest["psnr"] is None else manifest["psnr"]
     return Encoded(
         tuple(manifest["shape"]),

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.tensor.dct import dct_basis
 
 
 def to_cosines(columns: Array) -> Array:
@@ -27,7 +28,7 @@ def lapped_basis(length: int, segments: int) -> Array:
     """
     edges = [length * segment // segments for segment in range(segments + 1)]
     waves = np.zeros((length, -(-length // segments), segments))
-    cosines = {size: _cosines(size) for size in set(np.diff(edges).tolist())}
+    cosines = {size: dct_basis(size) for size in set(np.diff(edges).tolist())}
     for segment, (start, stop) in enumerate(pairwise(edges)):
         waves[start:stop, : stop - start, segment] = cosines[stop - start]
     basis = waves.reshape(length, -1)
@@ -35,19 +36,12 @@ def lapped_basis(length: int, segments: int) -> Array:
         # Turning the odd part of the signal about each join tapers the cosines into the next segment.
         centres = np.arange(overlap) + 0.5
         dct4 = np.sqrt(2 / overlap) * np.cos(np.pi / overlap * np.outer(centres, centres))
-        turn = (dct4 @ _cosines(overlap).T)[::-1, ::-1]
+        turn = (dct4 @ dct_basis(overlap).T)[::-1, ::-1]
         for edge in edges[1:-1]:
             left, right = basis[edge - overlap : edge][::-1], basis[edge : edge + overlap]
             even, odd = (left + right) / 2, turn @ (left - right) / 2
             left[:], right[:] = even + odd, even - odd
     return basis
-
-
-def _cosines(length: int) -> Array:
-    """Return the DCT-II's basis vectors as columns. They repeat 4·length values, which are computed once."""
-    indices = np.arange(length)
-    table = np.cos(0.5 * np.pi / length * np.arange(4 * length))
-    return table[np.outer(2 * indices + 1, indices) % (4 * length)] * np.sqrt(np.where(indices, 2, 1) / length)
 
 
 def _twiddles(length: int) -> Array:

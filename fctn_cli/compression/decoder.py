@@ -69,7 +69,7 @@ class Decoded:
             self._unfinished if self._unfinished and self._unfinished[0] is block else (block, *_unpack(block))
         )
         self._unfinished = (block, core, factors) if rows != slice(0, block.shape[0]) else None
-        values = synthesize(core, factors, rows, block.levels, self.dtype)
+        values = synthesize(core, factors, rows, block.scaling, self.dtype)
         if block.mask:
             values[unpack_mask(block.mask, block.shape, rows)] = np.nan
         return values
@@ -86,4 +86,4 @@ def _unpack(block: Block) -> tuple[Array, list[Array | None]]:
         restore_factor(unpack_integers(stream, (length, rank))) if count == LEARNED else cosine_factor(length, count)
         for length, rank, count, stream in zip(block.shape, block.ranks, block.segments, block.factors, strict=True)
     ]
-    return dequantize(integers, block.levels.bias), factors
+    return dequantize(integers, block.scaling.bias), factors

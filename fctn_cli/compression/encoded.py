@@ -8,7 +8,7 @@ LEARNED = 0  # In place of a count of segments: this axis has a stored factor.
 
 
 @dataclass(frozen=True)
-class Levels:
+class Scaling:
     """What turns a block's integers into values: clip(offset + step·(Tucker product), low, high).
 
     Each nonzero integer of the core first moves away from zero by `bias`.
@@ -29,7 +29,7 @@ class Block:
     shape: tuple[int, ...]
     segments: tuple[int, ...]  # for each axis, LEARNED or the number of segments of its cosine basis
     ranks: tuple[int, ...]  # the core's shape
-    levels: Levels
+    scaling: Scaling
     core: bytes
     factors: tuple[bytes, ...]  # empty for an axis with a cosine basis
     mask: bytes  # empty if nothing is missing

@@ -10,12 +10,12 @@ from numpy.random import Generator
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.compression.coding.integers import pack_integers
 from fctn_cli.compression.encoded import LEARNED, Block, Encoded, coded_shape
-from fctn_cli.compression.fitting import fit_error, fit_ranks
+from fctn_cli.compression.fitting.factors import fit_error, fit_ranks
+from fctn_cli.compression.fitting.rate import Quantized, quantize_fit
+from fctn_cli.compression.fitting.source import Source
 from fctn_cli.compression.layout import BLOCK_ENTRIES, LONGEST_SIDE, block_regions
 from fctn_cli.compression.missing import pack_mask
-from fctn_cli.compression.options import FINEST_TOLERANCE, Method, check_target
-from fctn_cli.compression.rate import Quantized, quantize_fit
-from fctn_cli.compression.source import Source
+from fctn_cli.compression.options import FINEST_TOLERANCE, Learning, check_target
 from fctn_cli.errors import InputError
 from fctn_cli.tensor.tucker import BLOCK, OVERSAMPLING, POWER
 
@@ -66,8 +66,8 @@ def encode(
     """
     shape = tuple(values.shape)
     check_target(shape, rank, tol, psnr)
-    method = Method(sketch, power, oversampling, block, tuple(range(len(shape)) if order is None else order))
-    method.check(len(shape))
+    learning = Learning(sketch, power, oversampling, block, tuple(range(len(shape)) if order is None else order))
+    learning.check(len(shape))
     regions = _plan(shape, rank, max_bytes)
     survey = _survey(values, regions)
     allowed = (1 - MARGIN) * _allowed_error(survey, tol, psnr)
@@ -77,10 +77,10 @@ def encode(
     for region in regions:
         source = Source(values[region], survey.unit, as_stored)
         if rank is not None:
-            quantized = _at_ranks(source, rank, survey.energy / max(1, survey.count), method, rng)
+            quantized = _at_ranks(source, rank, survey.energy / max(1, survey.count), learning, rng)
         else:
             # What a block leaves unspent is shared among the rest.
-            quantized = _within(source, (allowed - spent) * source.count / max(1, entries_left), method, rng)
+            quantized = _within(source, (allowed - spent) * source.count / max(1, entries_left), learning, rng)
         spent, entries_left = spent + quantized.error, entries_left - source.count
         if spent > allowed:
             flag = "--tol" if psnr is None else "--psnr"
@@ -137,28 +137,30 @@ def _allowed_error(survey: _Survey, tol: float | None, psnr: float | None) -> fl
     return math.inf if psnr is None else survey.count * survey.range**2 * 10 ** (-psnr / 10)
 
 
-def _at_ranks(source: Source, ranks: Sequence[int], mean_square: float, method: Method, rng: Generator) -> Quantized:
+def _at_ranks(
+    source: Source, ranks: Sequence[int], mean_square: float, learning: Learning, rng: Generator
+) -> Quantized:
     if source.low == source.high:
         return _constant(source, tuple(map(min, ranks, source.values.shape)))
-    fit = fit_ranks(source, ranks, method, rng)
-    least = source.error_of(fit.tucker.core, fit.tucker.factors, source.levels(fit.offset))
+    fit = fit_ranks(source, ranks, learning, rng)
+    least = source.error_of(fit.tucker.core, fit.tucker.factors, source.scaling(fit.offset))
     spare = max(RANK_ERROR_GROWTH * least, FINEST_TOLERANCE**2 * mean_square * source.count)
     return quantize_fit(source, fit, least, least + spare, keep_ranks=True)
 
 
-def _within(source: Source, budget: float, method: Method, rng: Generator) -> Quantized:
+def _within(source: Source, budget: float, learning: Learning, rng: Generator) -> Quantized:
     least = source.least_error()
     if source.low == source.high or least >= budget:  # In the second case nothing would fit, and `encode` says so.
         return _constant(source, (1,) * source.values.ndim)
-    return quantize_fit(source, fit_error(source, budget - least, method, rng), least, budget, keep_ranks=False)
+    return quantize_fit(source, fit_error(source, budget - least, learning, rng), least, budget, keep_ranks=False)
 
 
 def _constant(source: Source, ranks: tuple[int, ...]) -> Quantized:
     """A block whose streams are all empty."""
-    core, levels = np.zeros(ranks, np.int8), source.levels(source.low)
+    core, scaling = np.zeros(ranks, np.int8), source.scaling(source.low)
     zeros = [np.zeros((length, 1)) for length in source.values.shape]
-    error = source.error_of(np.zeros((1,) * len(ranks)), zeros, levels)
-    return Quantized((LEARNED,) * len(ranks), core, [None] * len(ranks), levels, error)
+    error = source.error_of(np.zeros((1,) * len(ranks)), zeros, scaling)
+    return Quantized((LEARNED,) * len(ranks), core, [None] * len(ranks), scaling, error)
 
 
 def _pack(region: Region, quantized: Quantized, missing: Array) -> Block:
@@ -168,7 +170,7 @@ def _pack(region: Region, quantized: Quantized, missing: Array) -> Block:
         shape=missing.shape,
         segments=quantized.segments,
         ranks=ranks,
-        levels=quantized.levels,
+        scaling=quantized.scaling,
         core=pack_integers(quantized.core.reshape(coded_shape(ranks, quantized.segments))),
         factors=tuple(b"" if integers is None else pack_integers(integers) for integers in quantized.reflectors),
         mask=pack_mask(missing),

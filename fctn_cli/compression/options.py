@@ -11,7 +11,7 @@ HIGHEST_PSNR = 120  # The same error, as a share of the range.
 
 
 @dataclass(frozen=True)
-class Method:
+class Learning:
     """How factors are learned. See fctn_cli.tensor.tucker."""
 
     sketch: str | None

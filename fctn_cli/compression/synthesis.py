@@ -7,8 +7,8 @@ from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
 from fctn_cli.compression.cosines import lapped_basis
-from fctn_cli.compression.encoded import Levels
-from fctn_cli.tensor.fibres import fibre_product
+from fctn_cli.compression.encoded import Scaling
+from fctn_cli.tensor.products import mode_product
 
 
 def cosine_factor(length: int, segments: int) -> Array | None:
@@ -16,12 +16,12 @@ def cosine_factor(length: int, segments: int) -> Array | None:
     return None if segments == length else lapped_basis(length, segments)
 
 
-def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, levels: Levels, dtype: DTypeLike) -> Array:
+def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, scaling: Scaling, dtype: DTypeLike) -> Array:
     """Return the given rows of a block. `core` is in steps, and factors may have columns to spare."""
-    values = core[rows] if factors[0] is None else fibre_product(core, factors[0][rows, : len(core)], 0)
+    values = core[rows] if factors[0] is None else mode_product(core, factors[0][rows, : len(core)], 0)
     for axis, factor in enumerate(factors):
         if axis and factor is not None:
-            values = fibre_product(values, factor[:, : core.shape[axis]], axis)
-    values = values * levels.step
-    values += levels.offset
-    return np.clip(values, levels.low, levels.high, out=values).astype(dtype, copy=False)
+            values = mode_product(values, factor[:, : core.shape[axis]], axis)
+    values = values * scaling.step
+    values += scaling.offset
+    return np.clip(values, scaling.low, scaling.high, out=values).astype(dtype, copy=False)

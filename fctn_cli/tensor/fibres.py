@@ -7,12 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.products import mode_product
 
 BATCH_ENTRIES = 1 << 18  # Larger batches make fewer BLAS calls; smaller ones stay in cache.
 FEWEST_FIBRES = 1024  # On a long axis, thinner batches would spend their time adding up the results.
-LARGE_MATRIX = 1 << 16  # Entries from which BLAS takes long to pack a matrix,
-THIN_STACK = 32  # and the fewest fibres that pay for packing it once.
 
 
 def fibre_batches(tensor: Array, axis: int) -> Iterator[Array]:
@@ -28,19 +25,6 @@ def fibre_batches(tensor: Array, axis: int) -> Iterator[Array]:
         step = count // after
         for start in range(0, before, step):
             yield stack[start : start + step].transpose(1, 0, 2).reshape(length, -1)
-
-
-def fibre_product(tensor: Array, matrix: Array, axis: int) -> Array:
-    """Return `mode_product`, faster where a large matrix meets an axis with few entries after it, as in a photo."""
-    before, length, after = math.prod(tensor.shape[:axis]), tensor.shape[axis], math.prod(tensor.shape[axis + 1 :])
-    if matrix.size < LARGE_MATRIX or not 1 < after < THIN_STACK:
-        return mode_product(tensor, matrix, axis)
-    stack, step = tensor.reshape(before, length, after), FEWEST_FIBRES // after
-    product = np.empty((before, len(matrix), after), np.result_type(tensor, matrix))
-    for start in range(0, before, step):
-        fibres = stack[start : start + step].transpose(0, 2, 1).reshape(-1, length)
-        product[start : start + step] = (fibres @ matrix.T).reshape(-1, after, len(matrix)).transpose(0, 2, 1)
-    return product.reshape(*tensor.shape[:axis], len(matrix), *tensor.shape[axis + 1 :])
 
 
 def gram(tensor: Array, axis: int, precision: DTypeLike | None = None) -> Array:

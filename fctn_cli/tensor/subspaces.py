@@ -11,7 +11,8 @@ from numpy.random import Generator
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.fibres import energy, fibre_batches, fibre_product, gram, gram_times
+from fctn_cli.tensor.fibres import energy, fibre_batches, gram, gram_times
+from fctn_cli.tensor.products import mode_product
 
 
 def principal_axes(tensor: Array, axis: int, precision: DTypeLike | None = None) -> tuple[Array, Array]:
@@ -39,7 +40,7 @@ def fold(tensor: Array, axis: int, width: int, rng: Generator) -> Array:
 
 def project(tensor: Array, basis: Array, axis: int) -> Array:
     """Return the tensor whose unfolding is basisᵀ·A."""
-    return fibre_product(tensor, np.ascontiguousarray(basis.T, tensor.dtype), axis)
+    return mode_product(tensor, np.ascontiguousarray(basis.T, tensor.dtype), axis)
 
 
 def rank_within(energies: Array, allowance: float) -> int:

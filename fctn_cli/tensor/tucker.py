@@ -31,7 +31,7 @@ POWER = 2  # Each iteration costs two products with the tensor, and sharpens a s
 OVERSAMPLING = 10  # Spare columns cost time, and catch directions that a sketch of just the rank would miss.
 BLOCK = 16  # Wider blocks make fewer passes over the tensor, and overshoot the rank by more.
 CHOSEN_SKETCH = "kr-gaussian"  # As accurate as a dense sketch, with next to no random numbers to draw.
-EIGH_COST = 40  # The time of eigh on an n × n matrix, in units of n³ operations of a float32 matrix product.
+GRAM_EIGH_COST = 40  # The time of eigh on an n × n matrix, in units of n³ operations of a float32 matrix product.
 EXPECTED_RANK_SHARE = 1 / 8  # A guess at rank ÷ length that only chooses between Gram matrix and sketch.
 FLOAT32_RESOLUTION = 1e-4  # Below this share of a tensor's energy, float32 sums of squares are not trusted.
 FLOAT32_TOLERANCE = 1e-4  # Below this tolerance, rounding the result to float32 would use up the margin.
@@ -152,7 +152,7 @@ def fixed_accuracy(
 def _gram_is_cheaper(length: int, fibres: int, width: int, power: int, is_warm: bool) -> bool:
     """Compare operation counts, leaving out the projection that both ways end with."""
     products = 2 if is_warm else 2 * power + 2
-    return length**2 * (fibres + EIGH_COST * length) <= 2 * products * length * fibres * min(width, fibres)
+    return length**2 * (fibres + GRAM_EIGH_COST * length) <= 2 * products * length * fibres * min(width, fibres)
 
 
 def _by_gram(tensor: Array, axis: int, rank: int, rng: Generator | None) -> tuple[Array, Array]:

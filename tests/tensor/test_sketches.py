@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from fctn_cli.tensor import fibres
+from fctn_cli.tensor import fibres, products
 from fctn_cli.tensor.sketches import SKETCHES
 
 every_sketch = pytest.mark.parametrize("name", SKETCHES)
@@ -58,13 +58,14 @@ def test_the_random_matrix_is_never_held_whole(name):
 def test_batched_products_match_the_unfolding(axis, batch, monkeypatch):
     monkeypatch.setattr(fibres, "BATCH_ENTRIES", batch)
     monkeypatch.setattr(fibres, "FEWEST_FIBRES", batch)
-    monkeypatch.setattr(fibres, "LARGE_MATRIX", 1)
-    monkeypatch.setattr(fibres, "THIN_STACK", batch)
+    monkeypatch.setattr(products, "LARGE_MATRIX", 1)
+    monkeypatch.setattr(products, "THIN_STACK", batch)
+    monkeypatch.setattr(products, "GATHERED_FIBRES", batch)
     rng = np.random.default_rng(0)
     tensor = rng.standard_normal((7, 9, 5))
     unfolding, basis = unfold(tensor, axis), rng.standard_normal((tensor.shape[axis], 3))
     np.testing.assert_array_equal(np.hstack(list(fibres.fibre_batches(tensor, axis))), unfolding)
     np.testing.assert_allclose(fibres.gram(tensor, axis), unfolding @ unfolding.T)
     np.testing.assert_allclose(fibres.gram_times(tensor, axis, basis), unfolding @ unfolding.T @ basis)
-    np.testing.assert_allclose(unfold(fibres.fibre_product(tensor, basis.T, axis), axis), basis.T @ unfolding)
+    np.testing.assert_allclose(unfold(products.mode_product(tensor, basis.T, axis), axis), basis.T @ unfolding)
     assert fibres.energy(tensor) == pytest.approx(np.sum(tensor**2))

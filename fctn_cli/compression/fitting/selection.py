@@ -31,8 +31,8 @@ def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[A
     # Local bases pay only when rows and columns both have them, so that start is tried beside the all-learned one.
     learned = [LEARNED] * tensor.ndim
     local = [_segment_count(length, FIRST_SEGMENT_LENGTH) for length in tensor.shape[:2]] + learned[2:]
-    shared = transform(tensor, [None, None, *(options[LEARNED] for options in bases[2:])])
-    starts = [(start, transform(shared, [bases[0][start[0]], bases[1][start[1]]])) for start in (local, learned)]
+    shared = coefficients_in(tensor, [None, None, *(options[LEARNED] for options in bases[2:])])
+    starts = [(start, coefficients_in(shared, [bases[0][start[0]], bases[1][start[1]]])) for start in (local, learned)]
     step = StepModel(starts[0][1]).step_for(squared_error)
 
     def storage(axis: int, count: int) -> float:
@@ -57,7 +57,7 @@ def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[A
     return segments, chosen, StepModel(core).step_for(squared_error)
 
 
-def transform(tensor: Array, bases: Sequence[Array | None]) -> Array:
+def coefficients_in(tensor: Array, bases: Sequence[Array | None]) -> Array:
     """Return the tensor's coefficients in a basis for each leading axis. None leaves an axis as it is."""
     for axis, basis in reversed(list(enumerate(bases))):
         if basis is not None:

@@ -9,10 +9,10 @@ from fctn_cli.arrays import Array
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
 from fctn_cli.compression.coding.quantizer import StepModel, dequantize, quantize
 from fctn_cli.compression.coding.reflectors import quantize_factor, restore_factor
-from fctn_cli.compression.encoded import LEARNED, Levels
-from fctn_cli.compression.fitting import Fit
-from fctn_cli.compression.selection import transform
-from fctn_cli.compression.source import Source
+from fctn_cli.compression.encoded import LEARNED, Scaling
+from fctn_cli.compression.fitting.factors import Fit
+from fctn_cli.compression.fitting.selection import coefficients_in
+from fctn_cli.compression.fitting.source import Source
 
 FACTOR_COARSENESS = 1.5  # A factor's step ÷ the core's. Coarser factors are smaller, and smear the core.
 FACTOR_SHARE = 0.5  # Of the spare error, what rounded factors are meant to add.
@@ -32,7 +32,7 @@ class Quantized:
     segments: tuple[int, ...]
     core: Array
     reflectors: list[Array | None]
-    levels: Levels
+    scaling: Scaling
     error: float
 
 
@@ -46,10 +46,10 @@ def quantize_fit(source: Source, fit: Fit, least: float, budget: float, *, keep_
         integers, bias = quantize(core, step)
         if not keep_ranks:
             integers = _trim(integers, fit.segments, factors)
-        levels = source.levels(fit.offset, step, bias)
+        scaling = source.scaling(fit.offset, step, bias)
         kept = [None if full is None else full[:, :rank] for full, rank in zip(reflectors, integers.shape, strict=True)]
         return Quantized(
-            fit.segments, integers, kept, levels, source.error_of(dequantize(integers, bias), factors, levels)
+            fit.segments, integers, kept, scaling, source.error_of(dequantize(integers, bias), factors, scaling)
         )
 
     # The prediction knows nothing of clipping, rounding to the file's type or missing entries, so it is corrected.
@@ -95,8 +95,8 @@ def _quantize_factors(
         for axis, factor in learned.items():
             reflectors[axis] = integers = quantize_factor(factor, strengths[axis] / max(step, finest))
             factors[axis] = restore_factor(integers)
-        core = transform(fit.tensor, factors)
-        floor = source.error_of(core, factors, source.levels(fit.offset)) if leaks else least
+        core = coefficients_in(fit.tensor, factors)
+        floor = source.error_of(core, factors, source.scaling(fit.offset)) if leaks else least
         if floor <= least + FACTOR_SHARE_LIMIT * spare or step <= finest:
             return reflectors, factors, core, floor
         step /= FACTOR_REFINEMENT

@@ -10,10 +10,10 @@ from numpy.random import Generator
 
 from fctn_cli.arrays import Array
 from fctn_cli.compression.encoded import LEARNED
+from fctn_cli.compression.fitting.selection import choose_bases, coefficients_in
+from fctn_cli.compression.fitting.source import Source
 from fctn_cli.compression.layout import LONGEST_SIDE
-from fctn_cli.compression.options import Method
-from fctn_cli.compression.selection import choose_bases, transform
-from fctn_cli.compression.source import Source
+from fctn_cli.compression.options import Learning
 from fctn_cli.compression.synthesis import cosine_factor
 from fctn_cli.tensor.fibres import energy
 from fctn_cli.tensor.subspaces import principal_axes, project
@@ -37,15 +37,15 @@ class Fit:
     tucker: Tucker
 
 
-def fit_ranks(source: Source, ranks: Sequence[int], method: Method, rng: Generator) -> Fit:
+def fit_ranks(source: Source, ranks: Sequence[int], learning: Learning, rng: Generator) -> Fit:
     """Fit by Algorithm 1."""
     tensor = source.tensor(0.0, source.values.dtype.type)
     shrink = partial(
         fixed_rank,
-        sketch=method.sketch,
-        power=method.power,
-        oversampling=method.oversampling,
-        order=method.order,
+        sketch=learning.sketch,
+        power=learning.power,
+        oversampling=learning.oversampling,
+        order=learning.order,
         rng=rng,
     )
     tucker = shrink(tensor, ranks)
@@ -59,7 +59,7 @@ def fit_ranks(source: Source, ranks: Sequence[int], method: Method, rng: Generat
     return _finish(0.0, tensor, segments, tucker)
 
 
-def fit_error(source: Source, squared_error: float, method: Method, rng: Generator) -> Fit:
+def fit_error(source: Source, squared_error: float, learning: Learning, rng: Generator) -> Fit:
     """Choose the axes that are worth a learned factor, and fit those by Algorithm 2."""
     mean, deviation = source.moments()
     offset = mean * source.unit if abs(mean) > DOMINANT_MEAN * deviation else 0.0
@@ -75,9 +75,9 @@ def fit_error(source: Source, squared_error: float, method: Method, rng: Generat
         tensor -= mean
 
     tol = math.sqrt(TRUNCATION_SHARE * squared_error / (energy(tensor) or 1))
-    learned = [axis for axis in method.order if segments[axis] == LEARNED and tol >= FINEST_TRUNCATION]
+    learned = [axis for axis in learning.order if segments[axis] == LEARNED and tol >= FINEST_TRUNCATION]
     tucker = fixed_accuracy(
-        tensor, tol, sketch=method.sketch, power=method.power, block=method.block, order=learned, rng=rng
+        tensor, tol, sketch=learning.sketch, power=learning.power, block=learning.block, order=learned, rng=rng
     )
     return _finish(offset, tensor, segments, tucker)
 
@@ -102,6 +102,6 @@ def _finish(offset: float, tensor: Array, segments: list[int], tucker: Tucker) -
 def _refill(tensor: Array, missing: Array, bases: list[Array], step: float) -> None:
     """Change the missing entries, in place, to values that leave fewer coefficients to code."""
     for threshold in step * np.geomspace(FIRST_REFILL_THRESHOLD, 1, REFILLS):
-        core = transform(tensor, bases)
+        core = coefficients_in(tensor, bases)
         core *= np.abs(core) > threshold
-        np.copyto(tensor, transform(core, [basis.T for basis in bases]), where=missing)
+        np.copyto(tensor, coefficients_in(core, [basis.T for basis in bases]), where=missing)

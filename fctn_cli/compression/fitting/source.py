@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fctn_cli.arrays import Array, slabs
-from fctn_cli.compression.encoded import Levels
+from fctn_cli.compression.encoded import Scaling
 from fctn_cli.compression.layout import bands
 from fctn_cli.compression.missing import fill
 from fctn_cli.compression.synthesis import synthesize
@@ -42,13 +42,13 @@ class Source:
         shift = total / self.count
         return float(middle / self.unit + shift), float(max(0, squares / self.count - shift**2) ** 0.5)
 
-    def levels(self, offset: float, step: float = 1.0, bias: float = 0.0) -> Levels:
-        return Levels(offset, step * self.unit, bias, self.low, self.high)
+    def scaling(self, offset: float, step: float = 1.0, bias: float = 0.0) -> Scaling:
+        return Scaling(offset, step * self.unit, bias, self.low, self.high)
 
-    def error_of(self, core: Array, factors: Sequence[Array | None], levels: Levels) -> float:
+    def error_of(self, core: Array, factors: Sequence[Array | None], scaling: Scaling) -> float:
         """Return the squared error, over observed entries, of what would be stored from this decomposition."""
         return sum(
-            self._error(synthesize(core, factors, rows, levels, self.values.dtype), rows)
+            self._error(synthesize(core, factors, rows, scaling, self.values.dtype), rows)
             for rows in bands(self.values.shape)
         )
 
