@@ -97,9 +97,9 @@ class _CodeCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
 
-        context.refresh()
-        blas_hold.renew()  # numba has now loaded SciPy's BLAS
+        rtsys.initialize(context)  # all that stored code needs; readying the compiler would double the time to start
         for folder in cache_folders():
             with suppress(OSError):
                 stored = (folder / self._file_name(signature, context.codegen())).read_bytes()
@@ -111,6 +111,7 @@ class _CodeCache:
     def save_overload(self, signature: Any, compiled: Any) -> None:
         from numba.core.serialize import dumps
 
+        blas_hold.renew()  # the compiler has loaded SciPy's BLAS
         if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
             return
         code = dumps(compiled._reduce())
