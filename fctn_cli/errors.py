@@ -1,21 +1,29 @@
 """The error that users can put right themselves, and the one line that any error becomes."""
 
 import errno
+import re
+
+# How a lack of memory reads when it meets a thread's start, a library's loading or a library's own allocator.
+NO_MEMORY = re.compile(r"can't start new thread|failed to map segment|cannot allocate memory|insufficient memory", re.I)
+SHORT_WRITE = re.compile(r"requested and \d+ written")  # numpy's word for a full disk, which has no error number
 
 
 class InputError(ValueError):
     """Bad input or options. The message is one line that names the cause and the way out."""
 
 
+class OutputBusy(InputError):
+    """Another run is at work on the same output."""
+
+
 def one_line(error: BaseException) -> str:
     """Say what went wrong, and what to do about it."""
+    number = getattr(error, "errno", None)
     if isinstance(error, InputError):
         text = str(error)
-    elif isinstance(error, MemoryError):
+    elif isinstance(error, MemoryError) or number == errno.ENOMEM or NO_MEMORY.search(str(error)):
         text = "Out of memory. Give a lower --max-memory, and the work is cut into smaller blocks."
-    elif isinstance(error, OSError) and (
-        error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "written" in str(error)
-    ):
+    elif number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or SHORT_WRITE.search(str(error)):
         text = "The disk is full. Make room, then run the same command again."
     elif isinstance(error, OSError):
         text = f"{error}. Check the file and its disk, then run the same command again."

@@ -28,6 +28,7 @@ PANELS = SIMULATION, INPUT, SIZE, METHOD, PAPER, OUTPUT, MACHINE = (
     "Output",
     "Machine",
 )
+WITH_MASK, WITH_PRESET = "only with --mask", "only with --preset paper"
 PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
 
@@ -60,6 +61,7 @@ class Flag:
     help: str
     names: tuple[str, ...] = ()  # its spellings, if there is more to them than its name
     parse: Callable[[Any], Any] | None = None  # reads a value as users write it
+    applies: str = ""  # when it has an effect, if not always; a run that does not read it says so
     adds_up: bool = False  # each time that it is given adds to a list
     operational: bool = False  # it changes where or how a job runs, and not what it computes
     saves: str = ""  # it names a further output, whose name in a batch ends like this
@@ -115,7 +117,13 @@ class Options:
     ] = None
     mask_marks: Annotated[
         Literal["observed", "missing"],
-        Flag(READERS, INPUT, "WHAT", "What the mask's non-zero entries are: observed (default) or missing."),
+        Flag(
+            READERS,
+            INPUT,
+            "WHAT",
+            "What the mask's non-zero entries are: observed (default) or missing.",
+            applies="only with --mask, and not to its classes or bits",
+        ),
     ] = "observed"
     mask_classes: Annotated[
         str | None,
@@ -126,6 +134,7 @@ class Options:
             "The mask's values that mean missing, or the name of a product's set of them.",
             parse=as_list_text,
             adds_up=True,
+            applies=WITH_MASK,
         ),
     ] = None
     mask_bits: Annotated[
@@ -137,17 +146,25 @@ class Options:
             "The mask's bits that mean missing (0 is the lowest), or the name of a product's set of them.",
             parse=as_list_text,
             adds_up=True,
+            applies=WITH_MASK,
         ),
     ] = None
     mask_grow: Annotated[
-        int, Ge(0), Flag(READERS, INPUT, "PIXELS", "Widen what the mask hides by this many pixels.")
+        int, Ge(0), Flag(READERS, INPUT, "PIXELS", "Widen what the mask hides by this many pixels.", applies=WITH_MASK)
     ] = 0
     missing: Annotated[
         tuple[float, ...],
         Flag(READERS, INPUT, "VALUE", "A value that means missing. May be repeated.", parse=as_list, adds_up=True),
     ] = ()
     leave_unobserved: Annotated[
-        bool, Flag(RESTORING, OUTPUT, "", "Leave pixels that no picture has observed, such as land, missing.")
+        bool,
+        Flag(
+            RESTORING,
+            OUTPUT,
+            "",
+            "Leave pixels that no picture has observed, such as land, missing.",
+            applies="only where some pixel is missing from every picture",
+        ),
     ] = False
     reference: Annotated[
         Path | None, Flag(RESTORING, INPUT, "FILE", "A truth to score the result against. FILE:NAME picks an array.")
@@ -157,8 +174,9 @@ class Options:
         Flag(
             ("expand",),
             INPUT,
-            "A:B,...",
-            "Expand only this part: a range for each of the original's axes, such as 0:100,:,20:30.",
+            "RANGES",
+            "Expand only this part: a range for each of the original's axes, "
+            "counted from 0 with the end left out, such as 0:100,50:150,:,3.",
             parse=as_list_text,
         ),
     ] = None
@@ -191,9 +209,20 @@ class Options:
             SIMULATION,
             "NAME",
             "salt (the range's two ends; default for entries) or uniform (default for tubes).",
+            applies="only with --nr",
         ),
     ] = None
-    seed: Annotated[int, Ge(0), Flag(READERS, METHOD, "N", "Seeds all that is random (default 0).")] = 0
+    seed: Annotated[
+        int,
+        Ge(0),
+        Flag(
+            READERS,
+            METHOD,
+            "N",
+            "Seeds all that is random (default 0).",
+            applies="only where something is drawn at random",
+        ),
+    ] = 0
 
     outliers: Annotated[
         Literal["entry", "tube", "regions"],
@@ -213,23 +242,57 @@ class Options:
             METHOD,
             "MODEL",
             "auto (default), gaussian, poisson or rician. Naming one removes noise however faint.",
+            applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"
     scale: Annotated[
         Literal["auto", "linear", "log"],
-        Flag(RESTORING, METHOD, "SCALE", "Restore on a linear or a log scale. By default, held-out samples choose."),
+        Flag(
+            RESTORING,
+            METHOD,
+            "SCALE",
+            "Restore on a linear or a log scale. By default, held-out samples choose.",
+            applies="only to the default method, and where there is something to restore",
+        ),
     ] = "auto"
-    effort: Annotated[str, Flag(RESTORING, METHOD, "LEVEL", "fast, normal (default) or best.")] = "normal"
+    effort: Annotated[
+        str,
+        Flag(
+            RESTORING,
+            METHOD,
+            "LEVEL",
+            "fast, normal (default) or best.",
+            applies="only to the default method, and where there is something to restore",
+        ),
+    ] = "normal"
     preset: Annotated[
         Literal["paper"] | None,
         Flag(RESTORING, METHOD, "NAME", "paper: the published model alone, from a cold start."),
     ] = None
     solver: Annotated[
         Literal["auto", "exact", "fixed-rank", "fixed-accuracy"],
-        Flag(RESTORING, METHOD, "NAME", "The ADMM's solver: auto (default), exact, fixed-rank or fixed-accuracy."),
+        Flag(
+            RESTORING,
+            METHOD,
+            "NAME",
+            "The ADMM's solver: auto (default), exact, fixed-rank or fixed-accuracy.",
+            applies="only where the ADMM runs",
+        ),
     ] = "auto"
-    penalty: Annotated[str | None, Flag(RESTORING, METHOD, "NAME", f"On singular values: {PENALTY_NAMES}.")] = None
-    outlier_penalty: Annotated[str | None, Flag(CLEANING, METHOD, "NAME", f"On outliers: {PENALTY_NAMES}.")] = None
+    penalty: Annotated[
+        str | None,
+        Flag(RESTORING, METHOD, "NAME", f"On singular values: {PENALTY_NAMES}.", applies="only where the ADMM runs"),
+    ] = None
+    outlier_penalty: Annotated[
+        str | None,
+        Flag(
+            CLEANING,
+            METHOD,
+            "NAME",
+            f"On outliers: {PENALTY_NAMES}.",
+            applies="only where the ADMM runs and has a term for outliers",
+        ),
+    ] = None
     sketch: Annotated[
         str | None,
         Flag(
@@ -237,6 +300,7 @@ class Options:
             METHOD,
             "NAME",
             "gaussian, kr-gaussian, uniform, kr-uniform or kronecker-srft. By default, the cheapest.",
+            applies="only where a randomized solver finds Tucker factors, and not where an exact one does",
         ),
     ] = None
 
@@ -248,22 +312,44 @@ class Options:
             "N,N,...",
             "The file's axes whose gradients are penalised, counting from 0 (default all).",
             parse=as_list,
+            applies=WITH_PRESET,
         ),
     ] = None
     alpha: Annotated[
         tuple[Annotated[float, Interval(ge=0, le=1e9)], ...] | None,
-        Flag(RESTORING, PAPER, "X,X,...", "The weight α of each balanced unfolding (default equal).", parse=as_list),
+        Flag(
+            RESTORING,
+            PAPER,
+            "X,X,...",
+            "The weight α of each balanced unfolding (default equal).",
+            parse=as_list,
+            applies=WITH_PRESET,
+        ),
     ] = None
     outlier_weight: Annotated[
         float | None,
         Interval(gt=0, le=1e9),
-        Flag(CLEANING, PAPER, "X", "The weight λ of the outliers' penalty, as a multiple of that of robust PCA."),
+        Flag(
+            CLEANING,
+            PAPER,
+            "X",
+            "The weight λ of the outliers' penalty, as a multiple of that of robust PCA.",
+            applies=f"{WITH_PRESET}, where outliers are looked for",
+        ),
     ] = None
-    max_iterations: Annotated[int | None, Ge(1), Flag(RESTORING, PAPER, "N", "The most ADMM iterations.")] = None
+    max_iterations: Annotated[
+        int | None, Ge(1), Flag(RESTORING, PAPER, "N", "The most ADMM iterations.", applies=WITH_PRESET)
+    ] = None
     stop_tol: Annotated[
         float | None,
         Interval(ge=0, lt=1),
-        Flag(RESTORING, PAPER, "SHARE", "Stop once an iteration changes the estimate by less than this share."),
+        Flag(
+            RESTORING,
+            PAPER,
+            "SHARE",
+            "Stop once an iteration changes the estimate by less than this share.",
+            applies=WITH_PRESET,
+        ),
     ] = None
     core_rank: Annotated[
         tuple[Annotated[int, Ge(1)], ...] | None,
@@ -273,12 +359,19 @@ class Options:
             "N,N,...",
             "The fixed-rank solver's Tucker ranks, one for each of the file's axes.",
             parse=as_list,
+            applies=f"{WITH_PRESET} and --solver fixed-rank",
         ),
     ] = None
     core_tol: Annotated[
         float | None,
         Interval(gt=0, lt=1),
-        Flag(RESTORING, PAPER, "SHARE", "The relative error that the fixed-accuracy solver allows."),
+        Flag(
+            RESTORING,
+            PAPER,
+            "SHARE",
+            "The relative error that the fixed-accuracy solver allows.",
+            applies=f"{WITH_PRESET} and --solver fixed-accuracy",
+        ),
     ] = None
 
     save_error: Annotated[
@@ -318,15 +411,39 @@ class Options:
             COMPRESS,
             SIZE,
             "ERROR",
-            "Guarantee that no entry is further off than this, in the data's units. Alone, or with --tol or --psnr.",
+            "No observed entry comes back further off than this, in the data's units. "
+            "For integers, under 1 is lossless. May be combined with --psnr or --tol.",
         ),
     ] = None
-    power: Annotated[int | None, Flag(COMPRESS, METHOD, "N", "Power iterations after a sketch (default 2).")] = None
+    power: Annotated[
+        int | None,
+        Flag(
+            COMPRESS,
+            METHOD,
+            "N",
+            "Power iterations after a sketch (default 2).",
+            applies="only to factors that are sketched",
+        ),
+    ] = None
     oversampling: Annotated[
-        int | None, Flag(COMPRESS, METHOD, "N", "Columns of a sketch beyond the rank (default 10).")
+        int | None,
+        Flag(
+            COMPRESS,
+            METHOD,
+            "N",
+            "Columns of a sketch beyond the rank (default 10).",
+            applies="only with --rank, to factors that are sketched",
+        ),
     ] = None
     block: Annotated[
-        int | None, Flag(COMPRESS, METHOD, "N", "Columns by which a sketch grows toward --tol or --psnr (default 16).")
+        int | None,
+        Flag(
+            COMPRESS,
+            METHOD,
+            "N",
+            "Columns by which a sketch grows toward --tol or --psnr (default 16).",
+            applies="only without --rank, to factors that are sketched",
+        ),
     ] = None
     mode_order: Annotated[
         tuple[int, ...] | None,
@@ -336,6 +453,7 @@ class Options:
             "N,N,...",
             "The order in which the file's axes are compressed, counting from 0.",
             parse=as_list,
+            applies="only to factors that are learned",
         ),
     ] = None
 

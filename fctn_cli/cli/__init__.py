@@ -1,6 +1,7 @@
 """The command line. Nothing heavier than typer is imported until a command runs."""
 
 import sys
+from contextlib import suppress
 
 import typer
 
@@ -48,7 +49,8 @@ def run(arguments: list[str]) -> int:
         if isinstance(error, SystemExit):
             raise
         message, code = (str(error), 1) if isinstance(error, ClusterError) else explain(error)
-        print(f"fctn: {message}", file=sys.stderr)
+        with suppress(OSError):  # after a hang-up there is no terminal
+            print(f"fctn: {message}", file=sys.stderr)
         return code
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fctn_cli.jobs.batch.runner import Ending
     from fctn_cli.jobs.batch.sweep import Job
 
-SHARD_HELP = "Do only the Ith of N shares of the jobs, with I from 1 to N. By default, from SLURM's array variables."
+SHARD_HELP = "Do only the Ith of N shares of the jobs, with I from 1 to N. By default, from the job array's variables."
 
 
 @takes("overwrite", "quiet", "threads", "max_memory", "scheduler")
@@ -49,6 +49,8 @@ def batch(
     with showing_progress(whole.quiet) as progress:
         share = f"Shard {part.number} of {part.count}: {len(jobs)} of " if part.count > 1 else ""
         log.info("%s%d job%s, into %s.", share, len(everything), "s" * (len(everything) != 1), plan.output)
+        if part.guess:
+            log.warning("%s", part.guess)
         tally: Counter[str] = Counter()
         for job, ending in [] if dry_run else run_batch(jobs, whole.overwrite, whole.scheduler, progress):
             tally[ending.status] += 1
@@ -64,9 +66,9 @@ def batch(
 
 def _tell(count: str, job: "Job", ending: "Ending") -> None:
     if ending.status == "failed":
-        log.error("%s Failed %s: %s", count, job.name, ending.error)
+        log.error("%s Failed %s: %s", count, job.name, ending.reason)
     elif ending.status == "skipped":
-        log.info("%s Skipped %s: it is up to date.", count, job.output.name)
+        log.info("%s Skipped %s: %s.", count, job.output.name, ending.reason)
     else:
         report = ending.report
         figures = (form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)

@@ -1,15 +1,18 @@
 """The process around a command: signals, the C libraries' settings, and the last line of a failure."""
 
 import ctypes
+import math
 import os
 import signal
 import sys
+import time
 from types import FrameType
 
 from fctn_cli.errors import InputError, one_line
 from fctn_cli.resources import available_cpus, available_memory
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
+UNWINDING_SECONDS = 3  # in which a further signal does not break off the clearing up after the first
 
 
 class Stopped(BaseException):
@@ -17,12 +20,18 @@ class Stopped(BaseException):
 
 
 def stop_on_termination() -> None:
-    """Unwind on SIGTERM and Ctrl-C, so that temporary files are removed and the checkpoint stays."""
+    """Unwind on a signal to end, so that temporary files are removed and the checkpoint stays."""
+    last = -math.inf
 
     def stop(number: int, frame: FrameType | None) -> None:
-        raise Stopped(signal.Signals(number).name)
+        nonlocal last
+        if time.monotonic() - last > UNWINDING_SECONDS:
+            last = time.monotonic()
+            raise Stopped(signal.Signals(number).name)
 
-    for number in (signal.SIGTERM, signal.SIGINT):
+    # Schedulers warn of a time limit with SIGUSR1, SIGUSR2 or SIGXCPU. Under nohup, SIGHUP stays ignored.
+    warnings = signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGHUP
+    for number in (signal.SIGTERM, signal.SIGINT, *(n for n in warnings if signal.getsignal(n) != signal.SIG_IGN)):
         signal.signal(number, stop)
 
 

@@ -39,6 +39,8 @@ class Allowance:
 
     threads: int
     memory: int
+    # Call it now and then. Dask cannot stop a thread, so this raises CancelledError once nobody awaits the result.
+    check_wanted: Callable[[], None]
 
 
 def spread(
@@ -101,8 +103,15 @@ def _on_worker(task: Callable[[Allowance], Value], threads: int | None) -> Value
     worker = get_worker()
     memory = min(available_memory(), MEMORY_SHARE * (worker.memory_manager.memory_limit or float("inf")))
     count = min(worker.state.nthreads, available_cpus())
+    state = worker.state.tasks[worker.get_current_task()]
+
+    def check_wanted() -> None:
+        if state.state == "cancelled":
+            raise CancelledError
+
     with _one_at_a_time:  # a lost worker's task may land on a busy one
-        return task(Allowance(min(threads or count, count), int(memory)))
+        check_wanted()
+        return task(Allowance(min(threads or count, count), int(memory), check_wanted))
 
 
 def _finished(futures: list[Any], client: Any, address: str) -> list[Any]:

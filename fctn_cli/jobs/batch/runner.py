@@ -12,16 +12,17 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from fctn_cli.errors import InputError, one_line
+from fctn_cli.errors import InputError, OutputBusy, one_line
 from fctn_cli.files import Header, atomic_path, check_output
 from fctn_cli.jobs.batch.sweep import Job
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.reports.summary import read_report
-from fctn_cli.jobs.single.checkpoint import checkpoint_folder
+from fctn_cli.jobs.single.checkpoint import unfinished
+from fctn_cli.jobs.single.claim import locked
 from fctn_cli.jobs.single.engine import Progress, no_progress
 from fctn_cli.jobs.single.inputs import open_input, open_reference
-from fctn_cli.jobs.single.outputs import fingerprint, report_path, side_files
+from fctn_cli.jobs.single.outputs import extra_outputs, fingerprint, report_path, side_files
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import READING
@@ -31,7 +32,7 @@ from fctn_cli.options import READING
 class Ending:
     status: Literal["done", "skipped", "failed"]
     report: Report = field(default_factory=dict)
-    error: str = ""
+    reason: str = ""  # why it was skipped, or failed
 
 
 class DoneCheck:
@@ -49,7 +50,7 @@ class DoneCheck:
         if settings.command != "expand":
             files, header = self._open(settings)
             outputs += side_files(settings, job.output)
-            outputs += filter(None, (settings.save_outliers, settings.save_measurement))
+            outputs += extra_outputs(settings).values()
             if settings.command != "compress":
                 with suppress(InputError):  # that it could not be written now says nothing against a result
                     outputs += check_output(job.output, header)
@@ -57,7 +58,7 @@ class DoneCheck:
             _check_owner(job, report)
             return False
         # Beside a checkpoint, the result may already be that of a later run, which was killed before its report.
-        return all(path.exists() for path in outputs) and not checkpoint_folder(job.output).exists()
+        return all(path.exists() for path in outputs) and not unfinished(job.output)
 
     def _open(self, settings: Settings) -> tuple[list[Path], Header]:
         key = repr([getattr(settings, name) for name in ("input", "reference", *READING)])
@@ -90,7 +91,7 @@ def run_batch(
         tasks = ((job, partial(_attempt_on_worker, job, overwrite)) for job in jobs)
         for count, (job, ending) in enumerate(spread(scheduler, tasks, jobs[0].settings.threads), 1):
             progress(f"{count} of {len(jobs)} jobs", count / len(jobs))
-            yield job, Ending("failed", error=str(ending)) if isinstance(ending, ClusterError) else ending
+            yield job, Ending("failed", reason=str(ending)) if isinstance(ending, ClusterError) else ending
         return
 
     def show(index: int, stage: str, done: float) -> None:
@@ -111,20 +112,30 @@ def _check_folder(folder: Path) -> None:
 
 def _attempt_on_worker(job: Job, overwrite: bool, allowance: Allowance) -> Ending:
     if not job.config.parent.is_dir():
-        return Ending("failed", error=f"The worker cannot see {job.config.parent}. Run from a shared file system.")
+        return Ending("failed", reason=f"The worker cannot see {job.config.parent}. Run from a shared file system.")
     limits = {"threads": allowance.threads, "max_memory": job.settings.max_memory or allowance.memory}
-    return _attempt(replace(job, settings=job.settings.model_copy(update=limits)), overwrite, DoneCheck(), no_progress)
+    job = replace(job, settings=job.settings.model_copy(update=limits))
+    return _attempt(job, overwrite, DoneCheck(), lambda stage, done: allowance.check_wanted())
 
 
 def _attempt(job: Job, overwrite: bool, is_done: DoneCheck, progress: Progress) -> Ending:
     try:
         if not overwrite and is_done(job):
-            return Ending("skipped")
+            return _up_to_date(job)
         job.output.parent.mkdir(parents=True, exist_ok=True)
-        _forget_peak_memory()
-        return Ending("done", _signed(job, run_job(job.settings, progress)))
+        with locked(job.output):
+            if not overwrite and is_done(job):  # another run may just have ended
+                return _up_to_date(job)
+            _forget_peak_memory()
+            return Ending("done", _signed(job, run_job(job.settings, progress)))
+    except OutputBusy:
+        return Ending("skipped", reason="another run is at work on it")
     except Exception as error:
-        return Ending("failed", error=traceback.format_exc() if os.environ.get("FCTN_TRACEBACK") else one_line(error))
+        return Ending("failed", reason=traceback.format_exc() if os.environ.get("FCTN_TRACEBACK") else one_line(error))
+
+
+def _up_to_date(job: Job) -> Ending:
+    return Ending("skipped", read_report(report_path(job.settings, job.output)) or {}, "it is up to date")
 
 
 def _signed(job: Job, report: Report) -> Report:

@@ -57,6 +57,8 @@ def write_report(
                 "python": platform.python_version(),
             },
             "fingerprint": stamp,
+            "stages": [],
+            "warnings": [],
             **results,
         }
     )

@@ -10,7 +10,7 @@ from typing import Any
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.registry import suffix_of
+from fctn_cli.files.registry import format_of_input, suffix_of
 from fctn_cli.jobs.single.checkpoint import checkpoint_folder, unfinished
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import EXTRA_OUTPUTS, PATHS
@@ -21,7 +21,8 @@ def default_stem(settings: Settings, named: Container[str] = Settings.model_fiel
     path = settings.input.absolute()
     if not path.exists() and re.search(r"[*?[]", str(path)):  # a glob of frames
         path = path.parent
-    stem = path.name if path.is_dir() else path.name[: len(path.name) - len(suffix_of(path))]
+    named_by_format = not path.is_dir() or format_of_input(path).is_store
+    stem = path.name[: len(path.name) - len(suffix_of(path))] if named_by_format else path.name
     parts: list[str] = [settings.command]
     for name, value in settings.departures().items():
         if name in named and name not in ("reference", *EXTRA_OUTPUTS):
@@ -38,6 +39,11 @@ def report_path(settings: Settings, output: Path) -> Path:
 
 def preview_path(output: Path) -> Path:
     return output.with_name(output.name + ".png")
+
+
+def extra_outputs(settings: Settings) -> dict[str, Path]:
+    """The further cubes that the job saves, by their flags' names."""
+    return {name: path for name in EXTRA_OUTPUTS if (path := getattr(settings, name))}
 
 
 def side_files(settings: Settings, output: Path) -> list[Path]:
@@ -62,7 +68,7 @@ def _without_folder(path: str) -> str:
 def check_targets(settings: Settings, output: Path, targets: list[Path], inputs: list[Path], stamp: str = "") -> None:
     """Refuse to write over an input, twice to one file, where nothing can be written, or unasked over a result."""
     sources = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
-    may_replace = settings.overwrite or unfinished(output, stamp)
+    may_replace = settings.overwrite or stamp in unfinished(output)
     for path in (*targets, checkpoint_folder(output)):
         if len(os.fsencode(path.name)) > 255:
             raise InputError(f"The name {path.name} is too long for a file. Choose a shorter one with -o.")

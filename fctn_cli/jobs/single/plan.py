@@ -1,12 +1,12 @@
 """Fits a job into the memory and the CPUs that it has."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import size_text
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.recovery.blocks import plan_blocks, working_bytes
+from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.resources import available_cpus, available_memory
 
@@ -22,6 +22,7 @@ WHOLE_BYTES = 56  # for each entry of the input, measurement and result, and of 
 class Plan:
     tiling: Tiling
     threads: int
+    memory: int  # the bytes that the job is allowed
     room: int  # the bytes that blocks may take
     at_once: int  # the blocks that may be worked on side by side
     in_memory: bool  # whether the whole arrays fit beside a block, so that each is read or made once
@@ -48,7 +49,20 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
     in_memory = len(tiling.regions) == 1 or needed + WHOLE_BYTES * math.prod(shape) < memory - spare
     left = room - in_memory * WHOLE_BYTES * math.prod(shape)
     at_once = max(min(count, left // working_bytes(tiling.tile_shape, damage, method)), 1)
-    return Plan(tiling, count, room, at_once, in_memory)
+    return Plan(tiling, count, memory, room, at_once, in_memory)
+
+
+def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory: int | None) -> Plan:
+    """The plan with the blocks of an earlier run that had that `memory`, unless there is now too little for them."""
+    if block_shape == plan.tiling.tile_shape:
+        return plan
+    working = working_bytes(block_shape, settings.damage(), settings.method)
+    if working > plan.room and plan.memory < (memory or 0):
+        return plan
+    held = plan.in_memory * WHOLE_BYTES * math.prod(plan.tiling.shape)
+    at_once = max(min(plan.threads, (plan.room - held) // working), 1)
+    overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(block_shape) - 2))
+    return replace(plan, tiling=Tiling(plan.tiling.shape, block_shape, overlaps), at_once=at_once)
 
 
 def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, room: float) -> int:

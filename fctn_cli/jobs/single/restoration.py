@@ -14,14 +14,14 @@ from fctn_cli.arrays import Array, Grid, Mapped, Region
 from fctn_cli.degrade import Degraded
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, OpenCube, check_output, default_suffix, output_header, write_cube
-from fctn_cli.files.atomic import remove_leftovers
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
 from fctn_cli.jobs.single.checkpoint import Checkpoint
+from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Progress, restore_grid
 from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
-from fctn_cli.jobs.single.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
-from fctn_cli.jobs.single.plan import make_plan, patch_entries
+from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
+from fctn_cli.jobs.single.plan import make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
 from fctn_cli.metrics import measure
@@ -52,18 +52,21 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         output = settings.output or Path(default_stem(settings) + _suffix(cube, header))
         leaves_gaps = settings.leave_unobserved and not found.seen.all()
         extras = _extra_headers(settings, cube.header)
-        targets = check_output(output, header, source=cube, has_missing=leaves_gaps) + side_files(settings, output)
+        targets = check_output(output, header, source=cube, has_missing=leaves_gaps)
         for path, extra in extras.items():
             targets += check_output(path, extra, has_missing=path == settings.save_measurement)
         inputs = [file for source in sources for file in source.files]
         stamp = fingerprint(settings, inputs)
-        check_targets(settings, output, targets, inputs, stamp)
+        claimed = stack.enter_context(claim(settings, output, inputs, stamp, targets))
 
         missing_share = 1 - facts.samples / math.prod(observed.shape)
         announce(settings, cube, missing_share)
         if header != cube.header:
             log.info("The result lies between the input's %s levels, so it is stored as floats.", cube.header.dtype)
-        checkpoint = Checkpoint(output, stamp, plan.tiling.tile_shape, len(plan.tiling.regions))
+        checkpoint = Checkpoint(output, stamp, facts.checksum)
+        if saved := checkpoint.saved_blocks():
+            plan = resumed(plan, solving, *saved)
+        checkpoint.hold(plan.tiling.tile_shape, len(plan.tiling.regions), plan.memory)
         outcome = restore_grid(observed, facts, solving, step, plan, checkpoint, progress)
         if outcome.details["empty_blocks"]:
             log.info("Blocks without any sample were filled with each picture's mean.")
@@ -81,15 +84,12 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         results |= {"step": step} if settings.command == "quantize" else {}
         results |= {"threads": plan.threads, **outcome.details}
 
-        checkpoint.begin()
-        remove_leftovers([output, *extras, *side_files(settings, output)])
+        stack.enter_context(claimed.writing(checkpoint))
         write_cube(output, result, header, source=cube)
         _write_extras(settings, extras, observed, outcome.outliers)
         if settings.preview:
             draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results)
-        report = write_report(settings, output, header, stamp, started, results)
-        checkpoint.remove()
-        return report
+        return write_report(settings, output, header, stamp, started, results)
 
 
 def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) -> tuple[Grid, Survey, float]:

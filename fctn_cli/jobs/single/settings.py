@@ -81,6 +81,18 @@ class Settings(Options, BaseModel):
         return self.one_bit or any(value is not None for value in (self.sr, self.nr, self.sigma, self.delta))
 
     @property
+    def options_read(self) -> list[str]:
+        """Of the options that apply only at times, those that reading the input and simulating damage take in."""
+        by_value = self.mask_classes or self.mask_bits
+        read = dict.fromkeys(("mask_classes", "mask_bits", "mask_grow"), bool(self.mask))
+        read |= {
+            "mask_marks": bool(self.mask and not by_value),
+            "outlier_values": bool(self.nr),
+            "seed": self.simulates,
+        }
+        return [name for name, is_read in read.items() if is_read]
+
+    @property
     def degradation(self) -> Degradation:
         tubes = self.outliers == "tube"
         return Degradation(

@@ -1,13 +1,13 @@
 """What must be known of all the samples before any block of them is restored."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Grid, slabs
+from fctn_cli.arrays import SLAB_ENTRIES, Array, Grid, slabs
 from fctn_cli.errors import InputError
 
-ENTRIES = 1 << 18
 MOST_LEVELS = 1 << 16
 OFF_LEVEL = 0.02  # the share of a step by which rounding may have moved a sample
 
@@ -19,20 +19,22 @@ class Survey:
     high: float
     means: Array  # of each picture; that of all samples where a picture has none
     seen: Array  # rows × columns: whether any picture has a sample there
+    checksum: int  # the CRC-32 of all the values in C order
 
 
-def survey(grid: Grid, entries: int = ENTRIES) -> Survey:
+def survey(grid: Grid, entries: int = SLAB_ENTRIES) -> Survey:
     counts, sums, seen = np.zeros(grid.shape[2:]), np.zeros(grid.shape[2:]), np.zeros(grid.shape[:2], bool)
-    low, high = np.inf, -np.inf
+    low, high, checksum = np.inf, -np.inf, 0
     for region in slabs(grid.shape, entries):
-        values = grid[region]
+        values = np.ascontiguousarray(grid[region])
+        checksum = zlib.crc32(values.data, checksum)
         known = ~np.isnan(values)
         counts[region[2:]] += known.sum(0, dtype=np.int32).sum(0)
         sums[region[2:]] += np.where(known, values, 0).sum(0, dtype=np.float64).sum(0)
         seen[region[:2]] |= known.any(tuple(range(2, known.ndim)))
         low, high = np.fmin(low, np.fmin.reduce(values, None)), np.fmax(high, np.fmax.reduce(values, None))
     means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
-    return Survey(int(counts.sum()), float(low), float(high), means, seen)
+    return Survey(int(counts.sum()), float(low), float(high), means, seen, checksum)
 
 
 def find_step(grid: Grid) -> float:
@@ -42,7 +44,7 @@ def find_step(grid: Grid) -> float:
         "Simulate one with --delta or --one-bit, or use fctn robust."
     )
     levels = np.empty(0)
-    for region in slabs(grid.shape, ENTRIES):
+    for region in slabs(grid.shape):
         values = grid[region]
         levels = np.union1d(levels, np.unique(values[~np.isnan(values)]))
         if len(levels) > MOST_LEVELS:

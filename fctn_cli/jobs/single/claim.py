@@ -1,0 +1,124 @@
+"""A run's sole right to its outputs, and the checks on them that come before any work."""
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import Timeout, UnixFileLock
+
+from fctn_cli.errors import InputError, OutputBusy
+from fctn_cli.files.atomic import remove_leftovers
+from fctn_cli.jobs.single.checkpoint import Checkpoint, checkpoint_folder, unfinished
+from fctn_cli.jobs.single.outputs import extra_outputs, side_files
+from fctn_cli.jobs.single.settings import Settings
+
+LONGEST_NAME = 255  # bytes
+LOCK_SECONDS = 0.2  # enough for a second try, if a run that has just ended removed the lock's file during the first
+
+_held: set[tuple[int, Path]] = set()  # each thread's locks
+
+
+@dataclass(frozen=True)
+class Claim:
+    output: Path
+    stamp: str
+    named: list[Path]  # the files and folders that the user knows the outputs by
+    found: dict[Path, tuple[int, int] | None]  # the version of each file that was there at the start
+
+    @contextmanager
+    def writing(self, checkpoint: Checkpoint | None = None) -> Iterator[None]:
+        """Enclose the writing of all the outputs. A run that is killed within it may replace them the next time."""
+        for path, version in self.found.items():
+            if _version(path) not in (version, None):  # the file system has no locks, or the writer is not fctn
+                raise OutputBusy(f"{path} was written by another run during this one. Choose another name.")
+        checkpoint = checkpoint or Checkpoint(self.output, self.stamp)
+        checkpoint.begin()
+        remove_leftovers(self.named)
+        yield
+        checkpoint.remove()
+
+
+@contextmanager
+def claim(
+    settings: Settings, output: Path, inputs: list[Path], stamp: str, parts: Iterable[Path] = ()
+) -> Iterator[Claim]:
+    """Check and lock all that the job will write: `output`, the further outputs, the report and the preview.
+
+    `stamp` is the job's fingerprint. `parts` are the files that `check_output` gave for the cubes among them.
+    """
+    cubes, parts = [output, *extra_outputs(settings).values()], list(parts)
+    sides = side_files(settings, output) if settings.command != "expand" else []
+    files = [*(parts or cubes), *sides]
+    # What lies in a folder that is itself an output shares its lock.
+    folders = {folder for folder in cubes if any(folder in file.parents for file in files)}
+    named = list(dict.fromkeys([*cubes, *(file for file in files if folders.isdisjoint(file.parents))]))
+    _check_places(files, folders, checkpoint_folder(output), inputs)
+    with ExitStack() as locks:
+        for path in named:
+            locks.enter_context(locked(path))
+        found = {file: _version(file) for file in files}
+        if not (settings.overwrite or stamp in unfinished(output)):
+            for file in (file for file, version in found.items() if version):
+                raise InputError(f"{file} exists. Add --overwrite to replace it, or choose another name.")
+        yield Claim(output, stamp, named, found)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock on the name `path`, which ends with this process. Without locks on the file system, go on."""
+    place = path.resolve()
+    file = place.parent / f".fctn-{os.fsdecode(os.fsencode(place.name)[: LONGEST_NAME - 11])}.lock"
+    if (key := (threading.get_ident(), file)) in _held:
+        yield
+        return
+    # The library's fallback, a marker file, would outlive a process that is killed on another machine.
+    lock = UnixFileLock(file, timeout=LOCK_SECONDS, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OutputBusy(f"Another run is writing {path}. Wait for it to end, or choose another name.") from None
+    except OSError:
+        pass
+    _held.add(key)
+    try:
+        yield
+    finally:
+        _held.discard(key)
+        with suppress(OSError):
+            file.unlink()  # before the release, or it might be the next holder's
+        lock.release()
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
+def _check_places(files: list[Path], folders: set[Path], checkpoint: Path, inputs: list[Path]) -> None:
+    """Refuse to write over an input, twice to one file, or where nothing can be written."""
+    for path in (*files, checkpoint):
+        if len(os.fsencode(path.name)) > LONGEST_NAME:
+            raise InputError(f"The name {path.name} is too long for a file. Choose a shorter one with -o.")
+    for path, count in Counter(file.resolve() for file in files).items():
+        if count > 1:
+            raise InputError(f"Two of this job's outputs would both be {path}. Give each its own name.")
+    sources = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
+    for path in (*folders, *files):
+        if path.exists() and (path.stat().st_dev, path.stat().st_ino) in sources:
+            raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another name.")
+    for file in files:
+        if file.exists() and not file.is_file():
+            raise InputError(f"{file} is a folder or a device, not a file. Choose another name.")
+        # An output that is a folder is made when it is written.
+        folder = next((each.parent for each in folders if each in file.parents and not each.exists()), file.parent)
+        if not folder.is_dir():
+            raise InputError(f"The folder {folder} does not exist. Create it, or choose another place.")
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"The folder {folder} is not writable. Choose another place.")
