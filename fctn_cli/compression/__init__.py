@@ -3,5 +3,6 @@
 from fctn_cli.compression.decoder import Decoded, decode
 from fctn_cli.compression.encoded import Block, Encoded
 from fctn_cli.compression.encoder import encode
+from fctn_cli.compression.fitting.blocks import Work
 
-__all__ = ["Block", "Decoded", "Encoded", "decode", "encode"]
+__all__ = ["Block", "Decoded", "Encoded", "Work", "decode", "encode"]

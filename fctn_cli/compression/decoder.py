@@ -1,27 +1,44 @@
 """A compressed cube as a Grid that expands what is asked for."""
 
+import lzma
+import math
+import struct
 import threading
+import zlib
 from collections import OrderedDict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.compression.coding.integers import unpack_integers
 from fctn_cli.compression.coding.quantizer import dequantize
-from fctn_cli.compression.coding.reflectors import restore_factor
+from fctn_cli.compression.corrections import Corrector
 from fctn_cli.compression.encoded import LEARNED, Block, Encoded, coded_shape
-from fctn_cli.compression.layout import bands
+from fctn_cli.compression.layout import band_height, bands
 from fctn_cli.compression.missing import unpack_mask
-from fctn_cli.compression.synthesis import cosine_factor, synthesize
+from fctn_cli.compression.synthesis import restore_factors, synthesize
+from fctn_cli.errors import InputError
 
 CACHE_BYTES = 1 << 28  # Expanded values kept for later regions, which would otherwise decode their blocks again.
+BYTES_PER_BAND_ENTRY = 16  # Peak working memory for each entry of a band,
+BYTES_PER_INTEGER = 24  # for each entry of the longest integer stream,
+BYTES_PER_BASIS_ENTRY = 32  # and for each entry of the factors.
+STREAM_ERRORS = (ValueError, FloatingPointError, struct.error, zlib.error, lzma.LZMAError)
+
+
+class _Unpacked(NamedTuple):
+    block: Block
+    core: Array
+    factors: list[Array | None]
+    corrector: Corrector | None
 
 
 class Decoded:
     """The cube's values, NaN where missing. Reading its `regions` in order decodes each block once."""
 
-    def __init__(self, encoded: Encoded, cache_bytes: int) -> None:
+    def __init__(self, encoded: Encoded, cache_bytes: int, name: str) -> None:
         self.shape, self.dtype = encoded.shape, np.dtype(encoded.dtype)
         self._bands = [(block, rows) for block in encoded.blocks for rows in bands(block.shape)]
         self.regions: list[Region] = [
@@ -29,8 +46,8 @@ class Decoded:
             for block, rows in self._bands
         ]
         self._cache: OrderedDict[int, Array] = OrderedDict()
-        self._cache_bytes = cache_bytes
-        self._unfinished: tuple[Block, Array, list[Array | None]] | None = None
+        self._cache_bytes, self._name = cache_bytes, name
+        self._unfinished: _Unpacked | None = None
         self._lock = threading.Lock()
 
     def __getitem__(self, region: Region, /) -> Array:
@@ -65,25 +82,52 @@ class Decoded:
         return self._cache[index]
 
     def _expand(self, block: Block, rows: slice) -> Array:
-        _, core, factors = (
-            self._unfinished if self._unfinished and self._unfinished[0] is block else (block, *_unpack(block))
-        )
-        self._unfinished = (block, core, factors) if rows != slice(0, block.shape[0]) else None
-        values = synthesize(core, factors, rows, block.scaling, self.dtype)
+        try:
+            with np.errstate(over="ignore", invalid="raise"):  # What overflows is clipped.
+                return self._synthesize(block, rows)
+        except STREAM_ERRORS as error:
+            raise InputError(
+                f"{self._name} is damaged: one of its blocks does not decode. Copy or compress it again."
+            ) from error
+
+    def _synthesize(self, block: Block, rows: slice) -> Array:
+        parts = self._unfinished if self._unfinished and self._unfinished.block is block else _unpack(block, self.dtype)
+        self._unfinished = parts if rows != slice(0, block.shape[0]) else None
+        values = synthesize(parts.core, parts.factors, rows, block.scaling, float if parts.corrector else self.dtype)
+        if parts.corrector:
+            values = parts.corrector.apply(values, rows, block.scaling, self.dtype)
         if block.mask:
             values[unpack_mask(block.mask, block.shape, rows)] = np.nan
         return values
 
 
-def decode(encoded: Encoded, *, cache_bytes: int = CACHE_BYTES) -> Decoded:
+def decode(encoded: Encoded, *, cache_bytes: int = CACHE_BYTES, name: str = "The archive") -> Decoded:
     """Return the cube as a lazy Grid. It keeps up to `cache_bytes` of values, and at least one band."""
-    return Decoded(encoded, cache_bytes)
+    return Decoded(encoded, cache_bytes, name)
 
 
-def _unpack(block: Block) -> tuple[Array, list[Array | None]]:
+def decoding_bytes(encoded: Encoded) -> int:
+    """Return about the most memory that decoding one block takes, beside the cache."""
+
+    def needed(block: Block) -> int:
+        band = band_height(block.shape) * math.prod(block.shape[1:])
+        integers = max(math.prod(block.ranks), math.prod(block.shape) if block.corrections else 0)
+        factors = sum(
+            length * (rank if count == LEARNED else length + count)
+            for length, rank, count in zip(block.shape, block.ranks, block.segments, strict=True)
+            if count != length
+        )
+        return BYTES_PER_BAND_ENTRY * band + BYTES_PER_INTEGER * integers + BYTES_PER_BASIS_ENTRY * factors
+
+    return max(map(needed, encoded.blocks))
+
+
+def _unpack(block: Block, dtype: np.dtype[np.floating]) -> _Unpacked:
+    corrector = Corrector.unpack(block.corrections, block.shape, dtype) if block.corrections else None
     integers = unpack_integers(block.core, coded_shape(block.ranks, block.segments)).reshape(block.ranks)
-    factors = [
-        restore_factor(unpack_integers(stream, (length, rank))) if count == LEARNED else cosine_factor(length, count)
+    reflectors = [
+        unpack_integers(stream, (length, rank)) if count == LEARNED else None
         for length, rank, count, stream in zip(block.shape, block.ranks, block.segments, block.factors, strict=True)
     ]
-    return dequantize(integers, block.scaling.bias), factors
+    factors = restore_factors(block.shape, block.ranks, block.segments, reflectors)
+    return _Unpacked(block, dequantize(integers, block.scaling.bias), factors, corrector)

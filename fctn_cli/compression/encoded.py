@@ -1,6 +1,6 @@
 """A compressed cube, as the encoder makes it and the archive stores it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from fctn_cli.arrays import Region
 
@@ -22,6 +22,25 @@ class Scaling:
 
 
 @dataclass(frozen=True)
+class Lattice:
+    """The values origin + k·spacing, for whole k."""
+
+    origin: float
+    spacing: float
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What brings every entry of a block within a bound. See fctn_cli.compression.corrections."""
+
+    step: float
+    lattice: Lattice | None  # to which corrected values are rounded
+    counts: bytes  # for each entry, the steps to add
+    exact_mask: bytes  # the entries that are stored as they are; empty if there is none
+    exact_values: bytes
+
+
+@dataclass(frozen=True)
 class Block:
     """A box of the cube that decodes on its own."""
 
@@ -33,10 +52,30 @@ class Block:
     core: bytes
     factors: tuple[bytes, ...]  # empty for an axis with a cosine basis
     mask: bytes  # empty if nothing is missing
+    corrections: Corrections | None = None
+
+    @property
+    def streams(self) -> tuple[bytes, ...]:
+        """In the order in which an archive stores them."""
+        more = self.corrections
+        return self.core, *self.factors, self.mask, *((more.counts, more.exact_mask, more.exact_values) if more else ())
 
     @property
     def region(self) -> Region:
         return tuple(slice(start, start + length) for start, length in zip(self.start, self.shape, strict=True))
+
+
+@dataclass(frozen=True)
+class Promise:
+    """The limits on the error that were asked for, named as their flags."""
+
+    tol: float | None = None
+    psnr: float | None = None
+    max_error: float | None = None
+
+    @property
+    def given(self) -> dict[str, float]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -49,6 +88,13 @@ class Encoded:
     relative_error: float
     psnr: float  # infinite when nothing was lost
     notes: tuple[str, ...] = ()
+    max_error: float | None = None  # None if the archive does not say
+    promise: Promise = Promise()
+
+    @property
+    def version(self) -> int:
+        """The lowest version of the archive format that can hold this."""
+        return 2 if any(block.corrections for block in self.blocks) else 1
 
     @property
     def ranks(self) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from itertools import pairwise, product
 
 from fctn_cli.arrays import SLAB_ENTRIES, Region
 
+MOST_AXES = 6
 BLOCK_ENTRIES = 1 << 23  # Larger blocks compress a little better, and need more memory to expand.
 LONGEST_SIDE = 1024  # Bases are dense matrices, so the time for each entry grows with the side.
 SHORTEST_BAND = 32  # Blocks of whole rows stream best, but thinner ones than this compress badly.
@@ -19,7 +20,11 @@ def block_regions(shape: tuple[int, ...], entries: int, longest_side: int) -> li
     return list(product(*([slice(*ends) for ends in pairwise(cuts)] for cuts in edges)))
 
 
+def band_height(shape: tuple[int, ...]) -> int:
+    """Return the rows in a band. It depends on the block's shape alone, so an entry is always rounded the same way."""
+    return shape[0] if math.prod(shape) <= BLOCK_ENTRIES else max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+
+
 def bands(shape: tuple[int, ...]) -> list[slice]:
-    """Split a block's rows. The cuts depend on the shape alone, so an entry is always rounded the same way."""
-    height = shape[0] if math.prod(shape) <= BLOCK_ENTRIES else max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+    height = band_height(shape)
     return [slice(start, min(start + height, shape[0])) for start in range(0, shape[0], height)]

@@ -8,6 +8,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 
 MASK_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 1 << 20}]  # A block's mask is about 1 MB at most.
+MASK_MEMORY = 1 << 27  # What a stream may ask of the decoder: more than the strongest preset of xz needs.
 
 
 def fill(tensor: Array, missing: Array) -> Array:
@@ -33,7 +34,10 @@ def unpack_mask(stream: bytes, shape: tuple[int, ...], rows: slice) -> Array:
     """Return the given rows of a packed mask of `shape`."""
     row_entries = math.prod(shape[1:])
     start, stop = rows.start * row_entries, rows.stop * row_entries
-    packed = np.frombuffer(lzma.LZMADecompressor().decompress(stream, (stop + 7) // 8), np.uint8)
+    decompressor, length = lzma.LZMADecompressor(lzma.FORMAT_XZ, MASK_MEMORY), (stop + 7) // 8
+    packed = np.frombuffer(decompressor.decompress(stream, length), np.uint8)
+    if len(packed) < length:
+        raise ValueError("The mask is shorter than its block.")
     bits = np.unpackbits(packed[start // 8 :])[start % 8 :][: stop - start]
     return np.moveaxis(bits.view(bool).reshape(-1, *shape[2:], shape[1]), -1, 1)
 

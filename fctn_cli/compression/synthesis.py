@@ -6,14 +6,27 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
+from fctn_cli.compression.coding.reflectors import restore_factor
 from fctn_cli.compression.cosines import lapped_basis
-from fctn_cli.compression.encoded import Scaling
+from fctn_cli.compression.encoded import LEARNED, Scaling
 from fctn_cli.tensor.products import mode_product
 
 
 def cosine_factor(length: int, segments: int) -> Array | None:
     """Return a cosine basis. Segments of one entry give the identity, which is None."""
     return None if segments == length else lapped_basis(length, segments)
+
+
+def restore_factors(
+    shape: Sequence[int], ranks: Sequence[int], segments: Sequence[int], reflectors: Sequence[Array | None]
+) -> list[Array | None]:
+    """Return each axis's factor. A learned one comes from its integers, where None stands for zeros."""
+    return [
+        restore_factor(np.zeros((length, rank)) if integers is None else integers)
+        if count == LEARNED
+        else cosine_factor(length, count)
+        for length, rank, count, integers in zip(shape, ranks, segments, reflectors, strict=True)
+    ]
 
 
 def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, scaling: Scaling, dtype: DTypeLike) -> Array:

@@ -48,6 +48,7 @@ class Tucker:
 
     core: Array
     factors: tuple[Array | None, ...]
+    solvers: tuple[str, ...] = ()  # for each axis worked on, in turn: "gram", "folded", "sketch" or "tracked"
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -83,6 +84,7 @@ def fixed_rank(
     """
     core = np.ascontiguousarray(tensor)
     factors: list[Array | None] = [None] * core.ndim
+    solvers = []
     for axis in range(core.ndim) if order is None else order:
         length, fibres = core.shape[axis], core.size // core.shape[axis]
         if ranks[axis] >= length:
@@ -92,19 +94,20 @@ def fixed_rank(
         previous = warm[axis] if warm else None
         if sketch is None and _gram_is_cheaper(length, fibres, width, power, previous is not None):
             # A warm caller is iterating, and fresh noise in every basis would keep it from settling.
-            basis, core = _by_gram(core, axis, rank, rng if previous is None else None)
+            solver, basis, core = _by_gram(core, axis, rank, rng if previous is None else None)
         elif previous is not None:
             fresh = sketch or (CHOSEN_SKETCH if previous.shape[1] < rank else None)
             start = _widen(previous[:, : rank + oversampling], rank + oversampling, core, axis, fresh, rng)
             basis = track(core, axis, start)[:, :rank]
-            core = project(core, basis, axis)
+            solver, core = "tracked", project(core, basis, axis)
         else:
             basis = power_iterate(core, axis, SKETCHES[sketch or CHOSEN_SKETCH](core, axis, width, rng), power)
             core = project(core, basis, axis)
             rotation = _exact_basis(core, axis, rank)
-            basis, core = basis @ rotation, project(core, rotation, axis)
+            solver, basis, core = "sketch", basis @ rotation, project(core, rotation, axis)
         factors[axis] = np.ascontiguousarray(basis, core.dtype)
-    return Tucker(core, tuple(factors))
+        solvers.append(solver)
+    return Tucker(core, tuple(factors), tuple(solvers))
 
 
 def fixed_accuracy(
@@ -126,6 +129,7 @@ def fixed_accuracy(
     core = np.ascontiguousarray(tensor, np.float64 if tol**2 < FLOAT32_RESOLUTION else tensor.dtype)
     axes = [axis for axis in (range(core.ndim) if order is None else order) if core.shape[axis] > 1]
     factors: list[Array | None] = [None] * core.ndim
+    solvers = []
     budget = MARGIN * tol**2 * energy(core)
     for done, axis in enumerate(axes):
         # The axes' errors are orthogonal, so their squares add. What one leaves unspent goes to the rest.
@@ -137,6 +141,7 @@ def fixed_accuracy(
             basis, projected, lost = None, core, 0.0
         else:
             basis, projected, lost = _grow_by_blocks(core, axis, allowance, previous, sketch, power, block, rng)
+        solvers.append("gram" if basis is None else "sketch")
         energies, rotation = principal_axes(projected, axis)
         rank = rank_within(energies, allowance - lost)
         if rank < length:
@@ -146,7 +151,7 @@ def fixed_accuracy(
             budget -= lost + energies[rank:].sum()
     dtype = np.float64 if tol < FLOAT32_TOLERANCE else tensor.dtype
     cast = (None if factor is None else np.ascontiguousarray(factor, dtype) for factor in factors)
-    return Tucker(core.astype(dtype, copy=False), tuple(cast))
+    return Tucker(core.astype(dtype, copy=False), tuple(cast), tuple(solvers))
 
 
 def _gram_is_cheaper(length: int, fibres: int, width: int, power: int, is_warm: bool) -> bool:
@@ -155,8 +160,8 @@ def _gram_is_cheaper(length: int, fibres: int, width: int, power: int, is_warm: 
     return length**2 * (fibres + GRAM_EIGH_COST * length) <= 2 * products * length * fibres * min(width, fibres)
 
 
-def _by_gram(tensor: Array, axis: int, rank: int, rng: Generator | None) -> tuple[Array, Array]:
-    """Return a basis and the projected tensor. Given `rng`, a very wide unfolding is first tried folded."""
+def _by_gram(tensor: Array, axis: int, rank: int, rng: Generator | None) -> tuple[str, Array, Array]:
+    """Return the solver, a basis and the projected tensor. Given `rng`, a very wide unfolding is first tried folded."""
     length = tensor.shape[axis]
     if rng and length >= SHORTEST_FOLDED and tensor.size // length >= FOLD_PAYS * FOLD_WIDTH * rank:
         energies, vectors = principal_axes(fold(tensor, axis, FOLD_WIDTH * rank, rng), 0)
@@ -165,9 +170,9 @@ def _by_gram(tensor: Array, axis: int, rank: int, rng: Generator | None) -> tupl
             projected = project(tensor, vectors[:, :rank], axis)
             # Two strong fibres may fall in one column and hide a direction. The true loss shows it.
             if energy(tensor) - energy(projected) <= FOLD_SLACK * predicted:
-                return vectors[:, :rank], projected
+                return "folded", vectors[:, :rank], projected
     basis = _exact_basis(tensor, axis, rank)
-    return basis, project(tensor, basis, axis)
+    return "gram", basis, project(tensor, basis, axis)
 
 
 def _exact_basis(tensor: Array, axis: int, rank: int) -> Array:

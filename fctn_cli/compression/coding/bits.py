@@ -29,4 +29,6 @@ class BitReader:
     def read(self, widths: Array) -> Array:
         starts = self._position + np.cumsum(widths) - widths
         self._position += int(widths.sum())
+        if self._position > 8 * (len(self._windows) - 1):
+            raise ValueError("The stream's fields end too soon.")
         return self._windows[starts >> 3] >> (starts & 7) & ((1 << widths) - 1)

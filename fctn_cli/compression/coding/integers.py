@@ -27,6 +27,7 @@ WEIGHT_SCALE = 128  # A larger scale tells faint neighbourhoods apart, and needs
 FITTING_SAMPLE = 1 << 15  # Entries from which the weights are fitted.
 FITTING_ROUNDS = 4
 FAINTEST_PREDICTION = 0.1  # Stops entries with empty neighbourhoods from ruling the fit.
+LONE_NONZERO_BITS = 16  # About what a nonzero costs where they are too rare for the sample to meet one.
 CONTEXT_SHIFTS = ((50_000, 0), (5_000, 1), (500, 2), (0, 7))  # (entries, shift): small arrays cannot pay for tables.
 LANES_PER_ROOT = 1 / 8  # Lanes ÷ √entries. Each lane costs about four bytes and saves numpy calls.
 NONZEROS_PER_LANE = 2048  # A long stream can afford more lanes than that.
@@ -39,18 +40,15 @@ def pack_integers(integers: Array) -> bytes:
     if not nonzeros:
         return b""
     magnitudes = np.abs(integers)
-    weights = _fit_weights(magnitudes)
-    shift = next(shift for entries, shift in CONTEXT_SHIFTS if integers.size >= entries)
+    weights, shift = _fit_weights(*_sample_neighbourhoods(integers)), _context_shift(integers.size)
     contexts = _classes(_activity(magnitudes, weights).ravel()) >> shift
     classes = _classes(magnitudes.ravel())
     del magnitudes
-    table_shape = int(contexts.max()) + 1, int(classes.max()) + 1
-    cells = contexts.astype(np.uint16) * table_shape[1] + classes
-    counts = np.bincount(cells, minlength=math.prod(table_shape)).reshape(table_shape)
+    cells, counts = _tally(contexts, classes)
     roots = rans.roots_of(counts)
 
     flat, groups = integers.ravel(), []
-    fields = BitWriter(int(counts.sum(axis=0) @ FIELD_WIDTHS[: table_shape[1]]))
+    fields = BitWriter(int(counts.sum(axis=0) @ FIELD_WIDTHS[: counts.shape[1]]))
     for front in _wavefronts(integers.shape):
         groups.append(cells[front])
         nonzero = front[classes[front] > 0]
@@ -61,20 +59,22 @@ def pack_integers(integers: Array) -> bytes:
     states, words = rans.encode(groups, roots, lanes)
     model = zlib.compress(weights.tobytes() + roots.tobytes(), 9)
     return (
-        PREAMBLE.pack(lanes, shift, *table_shape, len(model), len(words)) + model + states + words + fields.to_bytes()
+        PREAMBLE.pack(lanes, shift, *counts.shape, len(model), len(words)) + model + states + words + fields.to_bytes()
     )
 
 
 def unpack_integers(stream: bytes, shape: tuple[int, ...]) -> Array:
-    """Return the int64 array that `pack_integers` coded."""
+    """Return the int64 array that `pack_integers` coded. A damaged stream raises a ValueError, or the like."""
     flat = np.zeros(math.prod(shape), np.int64)
     if not stream:
         return flat.reshape(shape)
     lanes, shift, context_count, class_count, model_bytes, word_bytes = PREAMBLE.unpack_from(stream)
     states_at = PREAMBLE.size + model_bytes
     words_at = states_at + lanes * rans.STATE_BYTES
-    model = np.frombuffer(zlib.decompress(stream[PREAMBLE.size : states_at]), np.uint8)
+    if class_count > _classes(np.array([MAGNITUDE_LIMIT]))[0]:
+        raise ValueError("The stream's magnitudes are too large.")
     offsets = np.array([distance * math.prod(shape[axis + 1 :]) for axis, distance in _neighbours(shape)], np.int64)
+    model = inflate(stream[PREAMBLE.size : states_at], len(offsets) + context_count * class_count)
     weights, roots = model[: len(offsets)], model[len(offsets) :].reshape(context_count, class_count)
     symbols = rans.Decoder(stream[states_at:words_at], stream[words_at : words_at + word_bytes], roots)
     fields = BitReader(stream[words_at + word_bytes :])
@@ -89,7 +89,42 @@ def unpack_integers(stream: bytes, shape: tuple[int, ...]) -> Array:
         flat[nonzero] = np.where(field & 1, -magnitudes, magnitudes)
         # An offset that runs off the end of its axis lands on an entry already decoded, and does no harm.
         np.add.at(activity, (nonzero + offsets).ravel(), (magnitudes * weights).ravel())
+    if not symbols.is_finished:
+        raise ValueError("The stream does not end where its symbols do.")
     return flat.reshape(shape)
+
+
+def inflate(stream: bytes, length: int) -> Array:
+    """Return the bytes of a zlib stream that must hold `length` of them. No more are ever made."""
+    data = zlib.decompressobj().decompress(stream, length + 1)
+    if len(data) != length:
+        raise ValueError("The zlib stream has another length than its place allows.")
+    return np.frombuffer(data, np.uint8)
+
+
+def estimate_bits(integers: Array) -> float:
+    """Return about how many bits `pack_integers` would take, from a sample of the entries."""
+    nonzeros = np.count_nonzero(integers)
+    if not nonzeros:
+        return 0.0
+    magnitudes, predictors = _sample_neighbourhoods(integers)
+    activity = (_fit_weights(magnitudes, predictors) @ predictors).astype(np.int64)
+    counts = _tally(_classes(activity) >> _context_shift(integers.size), _classes(magnitudes))[1]
+    surprise = np.log2(np.maximum(counts.sum(axis=1, keepdims=True), 1) / np.maximum(counts, 1))
+    bits = float((counts * (surprise + FIELD_WIDTHS[: counts.shape[1]])).sum())
+    # Scaling by the nonzeros, and not by the entries, keeps the estimate steady where the sample meets few of them.
+    return (bits + LONE_NONZERO_BITS) * nonzeros / (np.count_nonzero(magnitudes) + 1)
+
+
+def _context_shift(entries: int) -> int:
+    return next(shift for fewest, shift in CONTEXT_SHIFTS if entries >= fewest)
+
+
+def _tally(contexts: Array, classes: Array) -> tuple[Array, Array]:
+    """Return each entry's flat index into the table of contexts × classes, and that table's counts."""
+    shape = int(contexts.max()) + 1, int(classes.max()) + 1
+    cells = contexts.astype(np.uint16) * shape[1] + classes
+    return cells, np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
 
 
 def _neighbours(shape: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -126,24 +161,24 @@ def _activity(magnitudes: Array, weights: Array) -> Array:
     return activity
 
 
-def _fit_weights(magnitudes: Array) -> Array:
-    """Return byte weights with which the neighbours predict a magnitude, by least squares on relative errors."""
-    shape, flat, neighbours = magnitudes.shape, magnitudes.ravel(), _neighbours(magnitudes.shape)
-    if not neighbours:
-        return np.empty(0, np.uint8)
+def _sample_neighbourhoods(integers: Array) -> tuple[Array, Array]:
+    """Return the magnitudes of a sample of the entries, and those of their neighbours, a row for each neighbour."""
+    shape, flat, neighbours = integers.shape, integers.ravel(), _neighbours(integers.shape)
     sample = np.sort(np.random.default_rng(0).integers(flat.size, size=min(FITTING_SAMPLE, flat.size)))
-    indices = np.unravel_index(sample, shape)
-    predictors = np.stack(
-        [
-            flat.take(sample - distance * math.prod(shape[axis + 1 :]), mode="clip") * (indices[axis] >= distance)
-            for axis, distance in neighbours
-        ],
-        dtype=np.float64,
-    )
-    weights = np.full(len(neighbours), 1 / len(neighbours))
+    indices, predictors = np.unravel_index(sample, shape), np.empty((len(neighbours), len(sample)))
+    for row, (axis, distance) in zip(predictors, neighbours, strict=True):
+        row[:] = flat.take(sample - distance * math.prod(shape[axis + 1 :]), mode="clip") * (indices[axis] >= distance)
+    return np.abs(flat[sample]), np.abs(predictors, out=predictors)
+
+
+def _fit_weights(magnitudes: Array, predictors: Array) -> Array:
+    """Return byte weights with which the neighbours predict a magnitude, by least squares on relative errors."""
+    if not len(predictors):
+        return np.empty(0, np.uint8)
+    weights = np.full(len(predictors), 1 / len(predictors))
     for _ in range(FITTING_ROUNDS):
         prediction = weights @ predictors + FAINTEST_PREDICTION
         scaled = predictors / prediction
-        fitted = np.linalg.solve(scaled @ scaled.T + np.eye(len(weights)), scaled @ (flat[sample] / prediction))
+        fitted = np.linalg.solve(scaled @ scaled.T + np.eye(len(weights)), scaled @ (magnitudes / prediction))
         weights = np.clip(fitted, 1 / WEIGHT_SCALE, 1)
     return np.rint(WEIGHT_SCALE * weights).astype(np.uint8)

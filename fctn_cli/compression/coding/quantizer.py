@@ -42,10 +42,15 @@ class StepModel:
         fine, coarse = 2 * self._coarsest / MAGNITUDE_LIMIT, self._coarsest
         for _ in range(BISECTIONS):
             step = math.sqrt(fine * coarse)
-            fine, coarse = (step, coarse) if self._error(step) <= squared_error else (fine, step)
+            fine, coarse = (step, coarse) if self.error(step) <= squared_error else (fine, step)
         return fine
 
-    def _error(self, step: float) -> float:
+    def step_leaving(self, share: float) -> float:
+        """Return the step that leaves about this share of the entries nonzero."""
+        return float(np.quantile(self._magnitudes, 1 - share)) / (1 - ROUNDING)
+
+    def error(self, step: float) -> float:
+        """Return the squared error that `step` adds."""
         scaled = self._magnitudes / step
         rounded = np.floor(scaled + ROUNDING)
         residuals, nonzero = scaled - rounded, rounded > 0

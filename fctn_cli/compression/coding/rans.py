@@ -54,13 +54,17 @@ class Decoder:
     def __init__(self, states: bytes, words: bytes, roots: Array) -> None:
         self._states = np.frombuffer(states, np.uint8).reshape(-1, STATE_BYTES) @ 256 ** np.arange(STATE_BYTES)
         self._words, self._position = np.frombuffer(words, "<u2"), 0
-        self._symbol_count = roots.shape[1]
+        self._context_count, self._symbol_count = roots.shape
         self._frequencies, self._first_slots = _tables(roots)
+        if not self._states.size or self._frequencies.min() < 0:
+            raise ValueError("The stream has no lane, or frequencies that add up to too much.")
         self._owners = np.repeat(np.arange(roots.size, dtype=np.uint16), self._frequencies)
 
     def read(self, contexts: Array) -> Array:
         """Return the next group's symbols, given the context of each."""
         contexts = contexts.astype(np.int64)
+        if contexts.max() >= self._context_count:
+            raise ValueError("The stream has no table for a context.")
         tables, lanes = contexts * TOTAL, len(self._states)
         owners = np.empty(len(contexts), np.int64)
         for start in range(0, len(contexts), lanes):
@@ -74,6 +78,13 @@ class Decoder:
             state += slot - self._first_slots[owner]
             (low,) = (state < LOWEST_STATE).nonzero()
             if low.size:
+                if self._position + low.size > len(self._words):
+                    raise ValueError("The stream's words end too soon.")
                 state[low] = state[low] << WORD_BITS | self._words[self._position : self._position + low.size]
                 self._position += low.size
         return owners - contexts * self._symbol_count
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether every word is read and every lane is back where the encoder began, as after a sound stream."""
+        return self._position == len(self._words) and bool((self._states == LOWEST_STATE).all())

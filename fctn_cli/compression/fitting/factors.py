@@ -1,15 +1,16 @@
 """A block's factors, before anything is quantized: at given ranks, or for a given error."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
 from fctn_cli.arrays import Array
-from fctn_cli.compression.encoded import LEARNED
+from fctn_cli.compression.coding.quantizer import StepModel
+from fctn_cli.compression.encoded import LEARNED, coded_shape
 from fctn_cli.compression.fitting.selection import choose_bases, coefficients_in
 from fctn_cli.compression.fitting.source import Source
 from fctn_cli.compression.layout import LONGEST_SIDE
@@ -35,6 +36,11 @@ class Fit:
     tensor: Array
     segments: tuple[int, ...]
     tucker: Tucker
+    allowed: float = 0.0  # the squared error for which the bases were chosen, if they were
+
+    @property
+    def coded_shape(self) -> tuple[int, ...]:
+        return coded_shape(self.tucker.ranks, self.segments)
 
 
 def fit_ranks(source: Source, ranks: Sequence[int], learning: Learning, rng: Generator) -> Fit:
@@ -49,24 +55,42 @@ def fit_ranks(source: Source, ranks: Sequence[int], learning: Learning, rng: Gen
         rng=rng,
     )
     tucker = shrink(tensor, ranks)
+    solvers = tucker.solvers
     for _ in range(REFILLS if source.has_gaps else 0):
         np.copyto(tensor, tucker.expand(), where=source.missing)
         tucker = shrink(tensor, ranks, warm=tucker.factors)
+        solvers += tucker.solvers
     segments = [
         LEARNED if factor is not None else _segments_at_full_rank(length, tucker.core.size // length)
         for length, factor in zip(tensor.shape, tucker.factors, strict=True)
     ]
-    return _finish(0.0, tensor, segments, tucker)
+    return _finish(0.0, tensor, segments, replace(tucker, solvers=solvers))
 
 
-def fit_error(source: Source, squared_error: float, learning: Learning, rng: Generator) -> Fit:
-    """Choose the axes that are worth a learned factor, and fit those by Algorithm 2."""
+def fit_error(
+    source: Source,
+    squared_error: float,
+    learning: Learning,
+    rng: Generator,
+    finest_step: Callable[[StepModel], float] | None = None,
+) -> Fit:
+    """Choose the axes that are worth a learned factor, and fit those by Algorithm 2.
+
+    If `finest_step` gives a core a step that adds more than `squared_error`, the fit is for that larger error.
+    """
     mean, deviation = source.moments()
     offset = mean * source.unit if abs(mean) > DOMINANT_MEAN * deviation else 0.0
     mean_square = deviation**2 + (0 if offset else mean**2)
     is_coarse = squared_error > FLOAT32_ERROR_SHARE * mean_square * source.count
     tensor = source.tensor(offset, np.float32 if is_coarse else np.float64)
-    segments, bases, step = choose_bases(tensor, squared_error * tensor.size / source.count)
+    observed_share = source.count / tensor.size
+
+    def step_for(model: StepModel) -> float:
+        return max(model.step_for(squared_error / observed_share), finest_step(model) if finest_step else 0.0)
+
+    segments, bases, model = choose_bases(tensor, step_for)
+    step = step_for(model)
+    allowed = max(squared_error, model.error(step) * observed_share) if finest_step else squared_error
     if source.has_gaps:
         _refill(tensor, source.missing, bases, step)
     if not offset and any(1 < count < length for count, length in zip(segments, tensor.shape[:2], strict=False)):
@@ -74,12 +98,12 @@ def fit_error(source: Source, squared_error: float, learning: Learning, rng: Gen
         offset = mean * source.unit
         tensor -= mean
 
-    tol = math.sqrt(TRUNCATION_SHARE * squared_error / (energy(tensor) or 1))
+    tol = math.sqrt(TRUNCATION_SHARE * allowed / (energy(tensor) or 1))
     learned = [axis for axis in learning.order if segments[axis] == LEARNED and tol >= FINEST_TRUNCATION]
     tucker = fixed_accuracy(
         tensor, tol, sketch=learning.sketch, power=learning.power, block=learning.block, order=learned, rng=rng
     )
-    return _finish(offset, tensor, segments, tucker)
+    return replace(_finish(offset, tensor, segments, tucker), allowed=allowed)
 
 
 def _segments_at_full_rank(length: int, fibres: int) -> int:
@@ -96,7 +120,7 @@ def _finish(offset: float, tensor: Array, segments: list[int], tucker: Tucker) -
         if factors[axis] is None:
             basis = principal_axes(core, axis)[1] if count == LEARNED else cosine_factor(length, count)
             factors[axis], core = basis, core if basis is None else project(core, basis, axis)
-    return Fit(offset, tensor, tuple(segments), Tucker(core, tuple(factors)))
+    return Fit(offset, tensor, tuple(segments), Tucker(core, tuple(factors), tucker.solvers))
 
 
 def _refill(tensor: Array, missing: Array, bases: list[Array], step: float) -> None:

@@ -1,7 +1,7 @@
 """Rate control: the coarsest quantization of a block's factors and core that keeps its error within a budget."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fctn_cli.compression.coding.reflectors import quantize_factor, restore_fact
 from fctn_cli.compression.encoded import LEARNED, Scaling
 from fctn_cli.compression.fitting.factors import Fit
 from fctn_cli.compression.fitting.selection import coefficients_in
-from fctn_cli.compression.fitting.source import Source
+from fctn_cli.compression.fitting.source import Misfit, Source
 
 FACTOR_COARSENESS = 1.5  # A factor's step ÷ the core's. Coarser factors are smaller, and smear the core.
 FACTOR_SHARE = 0.5  # Of the spare error, what rounded factors are meant to add.
@@ -27,41 +27,43 @@ LARGEST_CORRECTION = 16  # Of the predicted error, in one trial. Rounding to int
 
 @dataclass(frozen=True)
 class Quantized:
-    """A block in integers, and its measured squared error."""
+    """A block in integers."""
 
     segments: tuple[int, ...]
     core: Array
     reflectors: list[Array | None]
     scaling: Scaling
-    error: float
 
 
-def quantize_fit(source: Source, fit: Fit, least: float, budget: float, *, keep_ranks: bool) -> Quantized:
+def constant(source: Source, ranks: tuple[int, ...], value: float) -> Quantized:
+    """Return a block of one value, whose streams are all empty."""
+    return Quantized((LEARNED,) * len(ranks), np.zeros(ranks, np.int8), [None] * len(ranks), source.scaling(value))
+
+
+def quantize_fit(
+    source: Source, fit: Fit, least: float, budget: float, *, keep_ranks: bool
+) -> tuple[Quantized, Misfit]:
     """Quantize `fit`, whose error is at best `least`, to an error just under `budget`, or as near as it gets."""
-    reflectors, factors, core, floor = _quantize_factors(source, fit, least, budget)
+    reflectors, factors, core, floor = quantize_factors(source, fit, least, budget)
     model, spare = StepModel(core), budget - floor
 
-    def attempt(predicted: float) -> Quantized:
+    def attempt(predicted: float) -> tuple[Quantized, Misfit]:
         step = model.step_for(predicted)
         integers, bias = quantize(core, step)
-        if not keep_ranks:
-            integers = _trim(integers, fit.segments, factors)
-        scaling = source.scaling(fit.offset, step, bias)
-        kept = [None if full is None else full[:, :rank] for full, rank in zip(reflectors, integers.shape, strict=True)]
-        return Quantized(
-            fit.segments, integers, kept, scaling, source.error_of(dequantize(integers, bias), factors, scaling)
-        )
+        whole = Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias))
+        kept = whole if keep_ranks else trimmed(whole)
+        return kept, source.error_of(dequantize(kept.core, bias), factors, kept.scaling)
 
     # The prediction knows nothing of clipping, rounding to the file's type or missing entries, so it is corrected.
     predicted, fits, fails, best = AIM * spare, 0.0, math.inf, None
     for trial in range(1, MOST_TRIALS + 1):
-        result = attempt(predicted)
-        if result.error <= budget:
+        quantized, misfit = result = attempt(predicted)
+        if misfit.squared <= budget:
             best, fits = result, predicted
         else:
             fails = predicted
-        used = (result.error - floor) / spare if spare > 0 else 1.0
-        is_good = result is best and (used >= CLOSE_ENOUGH or not result.core.any())
+        used = (misfit.squared - floor) / spare if spare > 0 else 1.0
+        is_good = result is best and (used >= CLOSE_ENOUGH or not quantized.core.any())
         if is_good or spare <= 0 or (best and fails < math.inf and trial >= TRIALS):
             break
         # While nothing fits, each correction is bolder than the last.
@@ -71,7 +73,7 @@ def quantize_fit(source: Source, fit: Fit, least: float, budget: float, *, keep_
     return best or result
 
 
-def _quantize_factors(
+def quantize_factors(
     source: Source, fit: Fit, least: float, budget: float
 ) -> tuple[list[Array | None], list[Array | None], Array, float]:
     """Return the learned factors' integers, all factors as decoded, the core in those, and its error."""
@@ -96,7 +98,7 @@ def _quantize_factors(
             reflectors[axis] = integers = quantize_factor(factor, strengths[axis] / max(step, finest))
             factors[axis] = restore_factor(integers)
         core = coefficients_in(fit.tensor, factors)
-        floor = source.error_of(core, factors, source.scaling(fit.offset)) if leaks else least
+        floor = source.error_of(core, factors, source.scaling(fit.offset)).squared if leaks else least
         if floor <= least + FACTOR_SHARE_LIMIT * spare or step <= finest:
             return reflectors, factors, core, floor
         step /= FACTOR_REFINEMENT
@@ -107,12 +109,15 @@ def _slice_norms(core: Array, axis: int) -> Array:
     return np.sqrt(np.einsum("ijk,ijk->j", stack, stack).astype(np.float64))
 
 
-def _trim(integers: Array, segments: tuple[int, ...], factors: list[Array | None]) -> Array:
+def trimmed(quantized: Quantized) -> Quantized:
     """Drop the trailing columns, or whole frequencies, that hold only zeros."""
-    for axis, count in enumerate(segments):
-        if factors[axis] is not None:
-            stack = integers.reshape(math.prod(integers.shape[:axis]), integers.shape[axis], -1)
-            last = np.flatnonzero(stack.any(axis=(0, 2))).max(initial=0)
-            group = max(1, count)
-            integers = np.ascontiguousarray(integers[(slice(None),) * axis + (slice((last // group + 1) * group),)])
-    return integers
+    integers = quantized.core
+    for axis, count in enumerate(quantized.segments):
+        stack = integers.reshape(math.prod(integers.shape[:axis]), integers.shape[axis], -1)
+        last = np.flatnonzero(stack.any(axis=(0, 2))).max(initial=0)
+        group = max(1, count)
+        integers = np.ascontiguousarray(integers[(slice(None),) * axis + (slice((last // group + 1) * group),)])
+    axes = zip(quantized.reflectors, integers.shape, strict=True)
+    return replace(
+        quantized, core=integers, reflectors=[None if full is None else full[:, :rank] for full, rank in axes]
+    )

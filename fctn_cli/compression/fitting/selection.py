@@ -4,7 +4,7 @@ A learned factor packs the energy best, but has to be stored, and spreads a loca
 Cosines on short segments are free and local. Each choice is judged by an estimate of its cost in bits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,8 +20,11 @@ TRIAL_ENTRIES = 1 << 18  # Entries on which an axis's candidates are compared.
 NONZERO_BITS = 1.8  # What a nonzero costs beyond its size: its sign, and the coder's doubt about where it is.
 
 
-def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[Array], float]:
-    """Return each axis's segments (or LEARNED) and untruncated basis, and the step that gives about that error."""
+def choose_bases(tensor: Array, step_for: Callable[[StepModel], float]) -> tuple[list[int], list[Array], StepModel]:
+    """Return each axis's segments (or LEARNED) and untruncated basis, and the model of the core in those.
+
+    `step_for` gives the step at which a core would be quantized.
+    """
     spectra = [_spectrum(tensor, axis) for axis in range(tensor.ndim)]
     bases = [{LEARNED: vectors} for _, vectors in spectra]
     for options, length in zip(bases, tensor.shape, strict=True):
@@ -33,7 +36,7 @@ def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[A
     local = [_segment_count(length, FIRST_SEGMENT_LENGTH) for length in tensor.shape[:2]] + learned[2:]
     shared = coefficients_in(tensor, [None, None, *(options[LEARNED] for options in bases[2:])])
     starts = [(start, coefficients_in(shared, [bases[0][start[0]], bases[1][start[1]]])) for start in (local, learned)]
-    step = StepModel(starts[0][1]).step_for(squared_error)
+    step = step_for(StepModel(starts[0][1]))
 
     def storage(axis: int, count: int) -> float:
         return _factor_bits(spectra[axis][0], tensor.shape[axis], step) if count == LEARNED else 0.0
@@ -54,7 +57,7 @@ def choose_bases(tensor: Array, squared_error: float) -> tuple[list[int], list[A
         if best != segments[axis]:
             segments[axis], core = best, project(core, current.T @ options[best], axis)
     chosen = [options[count] for options, count in zip(bases, segments, strict=True)]
-    return segments, chosen, StepModel(core).step_for(squared_error)
+    return segments, chosen, StepModel(core)
 
 
 def coefficients_in(tensor: Array, bases: Sequence[Array | None]) -> Array:

@@ -1,6 +1,7 @@
 """One block of the input, and the measure of how far a decoded version is from it."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +13,37 @@ from fctn_cli.compression.synthesis import synthesize
 from fctn_cli.tensor.fibres import BATCH_ENTRIES
 
 
-class Source:
-    """A block's values. Tensors and errors are in multiples of `unit`, so that no square overflows or vanishes."""
+class Misfit(NamedTuple):
+    """An error over the observed entries: its sum of squares in multiples of the unit, and its largest size."""
 
-    def __init__(self, values: Array, unit: float, as_stored: Callable[[Array], Array]) -> None:
-        self.values, self.unit, self._as_stored = np.ascontiguousarray(values), unit, as_stored
+    squared: float
+    largest: float
+
+
+class Source:
+    """A block's values. Tensors and errors are in multiples of `unit`, so that no square overflows or vanishes.
+
+    With None for a unit, the block's largest magnitude is taken.
+    """
+
+    def __init__(self, values: Array, unit: float | None, as_stored: Callable[[Array], Array]) -> None:
+        self.values, self.as_stored = np.ascontiguousarray(values), as_stored
         self.missing = ~np.isfinite(self.values)
         self.count = values.size - int(np.count_nonzero(self.missing))
         observed = self.values if self.count == values.size else self.values[~self.missing]
         self.low, self.high = (float(observed.min()), float(observed.max())) if self.count else (0.0, 0.0)
+        self.peak = max(-self.low, self.high)
+        self.unit = unit or self.peak or 1.0
 
     @property
     def has_gaps(self) -> bool:
         return self.count < self.values.size
+
+    def sample(self, count: int) -> Array:
+        """Return up to `count` of the observed values, in float64."""
+        observed = self.values[~self.missing] if self.has_gaps else self.values.reshape(-1)
+        drawn = observed if self.count <= count else np.random.default_rng(0).choice(observed, count)
+        return drawn.astype(np.float64)
 
     def tensor(self, offset: float, dtype: type[np.floating]) -> Array:
         """Return (values − offset) / unit, with the missing entries filled."""
@@ -45,23 +64,26 @@ class Source:
     def scaling(self, offset: float, step: float = 1.0, bias: float = 0.0) -> Scaling:
         return Scaling(offset, step * self.unit, bias, self.low, self.high)
 
-    def error_of(self, core: Array, factors: Sequence[Array | None], scaling: Scaling) -> float:
-        """Return the squared error, over observed entries, of what would be stored from this decomposition."""
-        return sum(
-            self._error(synthesize(core, factors, rows, scaling, self.values.dtype), rows)
+    def error_of(self, core: Array, factors: Sequence[Array | None], scaling: Scaling) -> Misfit:
+        """Return the error of what would be stored from this decomposition."""
+        misfits = [
+            self.misfit(synthesize(core, factors, rows, scaling, self.values.dtype), rows)
             for rows in bands(self.values.shape)
-        )
+        ]
+        return Misfit(sum(each.squared for each in misfits), max(each.largest for each in misfits))
 
     def least_error(self) -> float:
         """Return the squared error that storing adds even to the exact values."""
-        return self._error(np.where(self.missing, self.low, self.values) if self.has_gaps else self.values, slice(None))
+        return self.misfit(np.where(self.missing, self.low, self.values) if self.has_gaps else self.values).squared
 
-    def _error(self, decoded: Array, rows: slice) -> float:
-        truth, missing, total = self.values[rows], self.missing[rows], 0.0
+    def misfit(self, decoded: Array, rows: slice = slice(None)) -> Misfit:
+        """Return the error of these rows once they are stored."""
+        truth, missing, total, largest = self.values[rows], self.missing[rows], 0.0, 0.0
         for slab in slabs(decoded.shape, BATCH_ENTRIES):
-            difference = np.subtract(self._as_stored(decoded[slab]), truth[slab], dtype=np.float64)
+            difference = np.subtract(self.as_stored(decoded[slab]), truth[slab], dtype=np.float64)
             if self.has_gaps:
                 difference[missing[slab]] = 0
+            largest = max(largest, float(difference.max()), -float(difference.min()))
             difference /= self.unit
             total += float(np.vdot(difference, difference))
-        return total
+        return Misfit(total, largest)

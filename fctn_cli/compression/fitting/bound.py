@@ -1,0 +1,144 @@
+"""A bound on every entry: the Tucker product predicts the block, and what it misses is rounded to whole steps.
+
+Quantizing a predictor's residuals in steps of twice the bound is the scheme of SZ (Di and Cappello, IPDPS 2016).
+A finer core leaves smaller residuals, so the core's step is chosen to make the two together cheapest.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from fctn_cli.arrays import Array, slabs
+from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT, estimate_bits
+from fctn_cli.compression.coding.quantizer import StepModel, dequantize, quantize
+from fctn_cli.compression.corrections import pack_corrections, settle
+from fctn_cli.compression.encoded import Corrections, Scaling
+from fctn_cli.compression.fitting.factors import Fit
+from fctn_cli.compression.fitting.rate import Quantized, constant, quantize_factors, trimmed
+from fctn_cli.compression.fitting.source import Misfit, Source
+from fctn_cli.compression.fitting.tolerance import Tolerance
+from fctn_cli.compression.synthesis import restore_factors, synthesize
+from fctn_cli.tensor.fibres import BATCH_ENTRIES, energy
+
+SMALLEST_DEVIATION = 0.2  # Of the prediction, in reaches. At this, next to no entry needs a correction.
+DENSEST_CORE = 0.2  # The share of nonzeros beyond which a finer core costs about what it saves on the residuals.
+STEP_RATIO = 1.3  # Between the core's steps that are tried. The best of them is within about 1% of the fewest bytes.
+MOST_MOVES = 8
+TRIAL_ROW_ENTRIES = 1 << 18  # Entries, in evenly spaced rows, from which the residuals' cost is estimated.
+FEWEST_TRIAL_ROWS = 8
+
+SPIKE_SAMPLE = 1 << 14
+SPIKE_SHARE = 1e-3  # At most about this share of the entries can be spikes,
+SPIKE_HEIGHT = 16  # and they lie this many times further from the median than all the others.
+
+PRODUCT_ROUNDING = 2.0**-50  # Eight times float64's unit roundoff: for two machines, their factors and their products.
+SPARE_REACH = 2.0**-10  # A margin beyond the rounding error's bound. It costs a thousandth of a bit for each entry.
+WIDEST_MARGIN = 1 / 4  # Of the reach. A prediction that needs more is not used.
+
+
+def without_spikes(source: Source, bound: float) -> Source:
+    """Return the block with the median in place of rare, far-off entries, which a transform would smear over it all.
+
+    The corrections then store those entries exactly.
+    """
+    if source.low == source.high:
+        return source
+    sample, values = source.sample(SPIKE_SAMPLE), source.values
+    median = _median(sample)
+    fence = SPIKE_HEIGHT * (float(np.quantile(np.abs(sample - median), 1 - SPIKE_SHARE, method="lower")) + bound)
+    if source.low < median - fence or source.high > median + fence:
+        is_spike = (values < np.float64(median - fence)) | (values > np.float64(median + fence))
+        values = np.where(is_spike & ~source.missing, values.dtype.type(median), values)
+    return Source(values, None, source.as_stored)
+
+
+def first_step(model: StepModel, reach: float) -> float:
+    """Return the core's step at which the search begins, unless a coarser one already predicts well enough."""
+    return max(2 * reach, model.step_leaving(DENSEST_CORE))
+
+
+def cheapest_prediction(source: Source, fit: Fit | None, reach: float) -> Quantized:
+    """Return whichever costs least together with its residuals: `fit` at one of several steps, or a constant."""
+    shape = source.values.shape
+    flat = constant(source, (1,) * len(shape), _median(source.sample(SPIKE_SAMPLE)) if source.count else 0.0)
+    if fit is None or not _rounding(fit.tucker.core, source.unit, shape) <= WIDEST_MARGIN * reach:
+        return flat
+    stride = max(1, min(source.values.size // TRIAL_ROW_ENTRIES, shape[0] // FEWEST_TRIAL_ROWS))
+    rows = slice(stride // 2, None, stride)
+
+    def residual_bits(predicted: Array | float) -> float:
+        counts = _count_steps(source.values[rows], predicted, 2 * reach, flat.scaling)
+        return estimate_bits(counts) * shape[0] / len(counts)
+
+    reflectors, factors, core, _ = quantize_factors(source, fit, 0.0, fit.allowed)
+    start = StepModel(core).step_for(fit.allowed)
+
+    @cache
+    def bits(move: int) -> float:
+        step = start * STEP_RATIO**move
+        integers, bias = quantize(core, step)
+        if not np.abs([integers.min(), integers.max()]).max() < MAGNITUDE_LIMIT:
+            return math.inf
+        predicted = synthesize(dequantize(integers, bias), factors, rows, source.scaling(fit.offset, step, bias), float)
+        return estimate_bits(integers.reshape(fit.coded_shape)) + residual_bits(predicted)
+
+    direction, best = 1 if bits(1) < bits(0) else -1, 0
+    while abs(best) < MOST_MOVES and bits(best + direction) < bits(best):
+        best += direction
+    integers, bias = quantize(core, step := start * STEP_RATIO**best)
+    fitted = trimmed(Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias)))
+    factor_bits = sum(estimate_bits(each) for each in fitted.reflectors if each is not None)
+    return fitted if bits(best) + factor_bits < residual_bits(flat.scaling.offset) else flat
+
+
+def correct(source: Source, quantized: Quantized, tolerance: Tolerance) -> tuple[Corrections | None, Misfit]:
+    """Return the corrections that bring every entry within the bound on any machine, and the error that is left.
+
+    Another machine's prediction differs from this one's by less than a margin, and all that follows it keeps the order
+    of values. So an entry is safe if it is within the bound at both ends of the margin. Any other is stored exactly.
+    """
+    shape, dtype, scaling = source.values.shape, source.values.dtype, quantized.scaling
+    core = dequantize(quantized.core, scaling.bias)
+    margin = _rounding(core, scaling.step, shape) + SPARE_REACH * tolerance.reach
+    if tolerance.reach:  # The sums that follow the product are rounded too.
+        margin += PRODUCT_ROUNDING * max(-scaling.low, scaling.high)
+    step = max(0.0, 2 * (tolerance.reach - (1 + SPARE_REACH) * margin))
+    factors = restore_factors(shape, core.shape, quantized.segments, quantized.reflectors)
+    predicted = synthesize(core, factors, slice(None), scaling, float)
+    del core
+
+    is_narrow = step and (scaling.high - scaling.low) / step < 2**30
+    counts, is_exact = np.empty(shape, np.int32 if is_narrow else np.int64), np.zeros(shape, bool)
+    decoded = np.empty(shape, dtype)
+    for slab in slabs(shape, BATCH_ENTRIES):
+        truth, count = source.values[slab], _count_steps(source.values[slab], predicted[slab], step, scaling)
+        corrected = predicted[slab] + count * step
+        for shift in (-margin, margin):
+            stored = source.as_stored(settle(corrected + shift, tolerance.lattice, scaling, dtype))
+            is_exact[slab] |= np.abs(np.subtract(stored, truth, dtype=np.float64)) > tolerance.bound
+        is_exact[slab] &= ~source.missing[slab]
+        counts[slab] = np.where(is_exact[slab], 0, count)
+        decoded[slab] = np.where(is_exact[slab], truth, settle(corrected, tolerance.lattice, scaling, dtype))
+    del predicted
+    return pack_corrections(step, tolerance.lattice, counts, is_exact, source.values), source.misfit(decoded)
+
+
+def _count_steps(truth: Array, predicted: Array | float, step: float, scaling: Scaling) -> Array:
+    """Return the residuals in whole steps, and 0 where an entry is missing or no count can reach it."""
+    counts = np.rint((np.clip(truth.astype(np.float64), scaling.low, scaling.high) - predicted) / step)
+    counts[~((np.abs(counts) < MAGNITUDE_LIMIT) & np.isfinite(truth))] = 0
+    return counts.astype(np.int64)
+
+
+def _rounding(core: Array, unit: float, shape: tuple[int, ...]) -> float:
+    """Return a bound on how far two machines' Tucker products differ at any entry.
+
+    A sum of n products, in any order, errs by at most n·u·Σ|products| (Higham, Accuracy and Stability of Numerical
+    Algorithms, §3.1). No row of a factor is longer than 1, so Σ|products| ≤ ‖core‖.
+    """
+    return PRODUCT_ROUNDING * sum(shape) * math.sqrt(energy(core)) * unit
+
+
+def _median(sample: Array) -> float:
+    return float(np.quantile(sample, 0.5, method="lower"))

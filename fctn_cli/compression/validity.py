@@ -1,0 +1,70 @@
+"""The checks that an archive's description makes sense. A checksum shows only that it is what some program wrote."""
+
+import math
+from dataclasses import astuple
+
+import numpy as np
+
+from fctn_cli.compression.encoded import LEARNED, Block, Encoded
+from fctn_cli.compression.layout import MOST_AXES
+
+LONGEST_AXIS = 1 << 48
+
+
+def is_valid(encoded: Encoded) -> bool:
+    """Tell whether every number is of its type and in its range, and the blocks cover each entry exactly once."""
+    figures = encoded.relative_error, encoded.max_error or 0.0, *(each or 0.0 for each in astuple(encoded.promise))
+    return (
+        encoded.dtype in ("float32", "float64")
+        and 2 <= len(encoded.shape) <= MOST_AXES
+        and _are_counts(encoded.shape, 1)
+        and _are_finite(figures)
+        and (encoded.psnr == math.inf or _are_finite((encoded.psnr,)))
+        and all(isinstance(note, str) for note in encoded.notes)
+        and all(_is_valid_block(block, encoded) for block in encoded.blocks)
+        and _is_tiled(encoded)
+    )
+
+
+def _is_valid_block(block: Block, encoded: Encoded) -> bool:
+    scaling, largest = block.scaling, float(np.finfo(encoded.dtype).max)
+    axes = block.start, block.shape, block.segments, block.ranks, block.factors
+    if any(len(each) != len(encoded.shape) for each in axes):
+        return False
+    if corrections := block.corrections:
+        lattice = astuple(corrections.lattice) if corrections.lattice else (0.0, 1.0)
+        if not (_are_finite((corrections.step, *lattice)) and lattice[1] > 0):
+            return False
+    return (
+        _are_counts((*block.start, *block.segments), 0)
+        and _are_counts((*block.shape, *block.ranks), 1)
+        and all(part.stop <= length for part, length in zip(block.region, encoded.shape, strict=True))
+        and all(map(_is_valid_axis, block.shape, block.segments, block.ranks))
+        and _are_finite(astuple(scaling))
+        and -largest <= scaling.low <= scaling.high <= largest
+    )
+
+
+def _is_valid_axis(length: int, segments: int, rank: int) -> bool:
+    if segments == LEARNED:
+        return rank <= length
+    return segments <= length and rank % segments == 0 and rank < length + segments
+
+
+def _is_tiled(encoded: Encoded) -> bool:
+    if sum(math.prod(block.shape) for block in encoded.blocks) != math.prod(encoded.shape):
+        return False
+    starts = np.array([block.start for block in encoded.blocks])
+    stops = starts + np.array([block.shape for block in encoded.blocks])
+    return not any(
+        ((starts[:index] < stops[index]) & (starts[index] < stops[:index])).all(axis=1).any()
+        for index in range(1, len(starts))
+    )
+
+
+def _are_counts(numbers: tuple[int, ...], least: int) -> bool:
+    return all(type(number) is int and least <= number < LONGEST_AXIS for number in numbers)
+
+
+def _are_finite(numbers: tuple[float, ...]) -> bool:
+    return all(type(number) in (int, float) and math.isfinite(number) for number in numbers)
