@@ -67,7 +67,7 @@ def encode(
     `progress` is given the share of the work that is done, and `work` is told what ran.
     """
     shape, promise = tuple(values.shape), Promise(*(None if x is None else float(x) for x in (tol, psnr, max_error)))
-    check_target(shape, rank, promise)
+    check_target(shape, rank, tol, psnr, max_error)
     learning = Learning(sketch, power, oversampling, block, tuple(range(len(shape)) if order is None else order))
     learning.check(len(shape))
     regions = _plan(shape, rank, max_bytes)

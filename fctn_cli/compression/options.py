@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fctn_cli.compression.encoded import Promise
 from fctn_cli.compression.layout import MOST_AXES
 from fctn_cli.errors import InputError
 from fctn_cli.tensor.sketches import SKETCHES
@@ -45,8 +44,13 @@ def check_choice(rank: Sequence[int] | None, tol: float | None, psnr: float | No
         raise InputError("--rank and --max-error cannot be used together, as the bound chooses the ranks. Give one.")
 
 
-def check_target(shape: tuple[int, ...], rank: Sequence[int] | None, promise: Promise) -> None:
-    tol, psnr, max_error = promise.tol, promise.psnr, promise.max_error
+def check_target(
+    shape: tuple[int, ...],
+    rank: Sequence[int] | None,
+    tol: float | None,
+    psnr: float | None,
+    max_error: float | None = None,
+) -> None:
     check_choice(rank, tol, psnr, max_error)
     size = "×".join(map(str, shape))
     if not 2 <= len(shape) <= MOST_AXES or 0 in shape:

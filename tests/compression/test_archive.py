@@ -78,10 +78,10 @@ def test_edited_text_is_refused(name, old, new, copy):
 
 def test_a_newer_version_asks_for_an_upgrade(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
         del file["manifest"]
     assert is_archive(copy)
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
         read_archive(copy)
 
 

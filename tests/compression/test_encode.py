@@ -165,7 +165,7 @@ def test_one_large_block_expands_in_bands_and_is_unpacked_once(monkeypatch):
     values = scene(50, 21, 5)
     values[default_rng(0).random(values.shape) < 0.1] = np.nan
     encoded, unpacked, unpack = encode(values, rank=(9, 9, 2)), [], decoder._unpack
-    monkeypatch.setattr(decoder, "_unpack", lambda block: unpacked.append(block) or unpack(block))
+    monkeypatch.setattr(decoder, "_unpack", lambda *block: unpacked.append(block) or unpack(*block))
     grid = decode(encoded, cache_bytes=0)
     result = np.concatenate([grid[region] for region in grid.regions])
     assert (len(grid.regions), len(unpacked)) == (6, 1)

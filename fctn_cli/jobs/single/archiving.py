@@ -65,6 +65,7 @@ def encode_grid(values: Grid, header: Header, settings: Settings, progress: Prog
             rank=_in_canonical_order(settings.rank, header),
             tol=settings.tol,
             psnr=settings.psnr,
+            max_error=settings.max_error,
             sketch=settings.sketch,
             order=order,
             seed=settings.seed,
