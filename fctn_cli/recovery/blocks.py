@@ -6,14 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
+from fctn_cli.cube import Cube
+from fctn_cli.recovery.estimators import ESTIMATORS
 from fctn_cli.recovery.problem import Damage, Method
 from fctn_cli.recovery.tiles import Tiling
 
 # Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
-PLAIN_BYTES, OUTLIER_BYTES, PAPER_BYTES = 120, 175, 190
+PAPER_BYTES = 190
+OUTLIER_BYTES = 55  # on top of the estimators' own
 # The default method gains nothing from larger blocks, and its transforms cost more for each entry.
 MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96
 OVERLAP = 16  # pixels: a block's estimate is poor only this near to its edge
+WRAP_MARGIN = 32  # pixels at most: a wider one reaches across wider gaps, and is restored twice
 SHORTEST_SIDE = 32  # below this, the other axes are cut instead
 GUIDED_RATE = 0.3  # with denser samples a block learns well enough alone
 OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
@@ -21,7 +25,8 @@ OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
 
 def working_bytes(shape: tuple[int, ...], damage: Damage, method: Method) -> int:
     """An upper estimate of the memory that restoring one block takes."""
-    return math.prod(shape) * (PAPER_BYTES if method.paper else OUTLIER_BYTES if damage.outliers else PLAIN_BYTES)
+    default = max(row.bytes_per_entry for row in ESTIMATORS) + OUTLIER_BYTES * bool(damage.outliers)
+    return math.prod(shape) * (PAPER_BYTES if method.paper else default)
 
 
 def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: float) -> Tiling:
@@ -53,6 +58,23 @@ def needs_guide(tiling: Tiling, damage: Damage, method: Method, samples: int) ->
         return False
     cramped = block != plan_blocks(shape, damage, method, math.inf).tile_shape
     return cramped and block[2:] == shape[2:] and math.prod(shape[2:]) > 1
+
+
+def read_block(cube: Cube, region: Region) -> tuple[Array, tuple[slice | Array, ...], Region]:
+    """A block's values, their positions along each axis of `cube`, and the part of them that is `region` itself.
+
+    At either end of a longitude that spans the globe, the block gets a margin from the other end.
+    """
+    axis = next((axis for axis in (0, 1) if cube.axes[axis].wraps), None)
+    if axis is None:
+        return cube.values[region], region, ()
+    part, length, head, tail = region[axis], cube.values.shape[axis], region[:axis], region[axis + 1 :]
+    margin = min(WRAP_MARGIN, (part.stop - part.start) // 6)
+    before, after = margin * (part.start == 0), margin * (part.stop == length)
+    pieces = [piece for piece in (slice(length - before, length), part, slice(0, after)) if piece.stop > piece.start]
+    values = np.concatenate([cube.values[(*head, piece, *tail)] for piece in pieces], axis)
+    positions = np.arange(part.start - before, part.stop + after) % length
+    return values, (*head, positions, *tail), (*[slice(None)] * axis, slice(before, len(positions) - after))
 
 
 class Mosaic:

@@ -1,10 +1,10 @@
 """What a recovery is asked, how it may go about it, and what it gives back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Region
+from fctn_cli.cube import Axis
 
 State: TypeAlias = dict[str, Array]
 
@@ -73,11 +73,63 @@ class Method:
     scale: str = "auto"  # or "linear" or "log"
     wants_error: bool = False  # whether to estimate each entry's standard error
     paper_options: PaperOptions = PaperOptions()
-    guide: Guide | None = None  # not a choice: it comes with a block
 
     @property
     def asks_for_admm(self) -> bool:
         return self.solver != "auto" or any((self.penalty, self.outlier_penalty, self.sketch))
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a block knows of the cube that it was cut from. Axes are ordered rows × columns × the rest."""
+
+    axes: tuple[Axis, ...] = ()
+    limits: tuple[float, float] | None = None  # the cube's least and greatest sample
+    wanted: Array | None = None  # rows × columns: False where the result will be left missing
+    guide: Guide | None = None
+    logarithmic: bool = False  # whether the logarithms of the values are restored
+
+    @property
+    def spread(self) -> float:
+        """The standard error of a value of which only the cube's limits are known."""
+        return (self.limits[1] - self.limits[0]) / 12**0.5 if self.limits else 0.0
+
+    def part(self, index: tuple[slice | Array, ...]) -> "Context":
+        """The context of the block that has those positions along each axis."""
+        axes = tuple(axis.part(positions) for axis, positions in zip(self.axes, index, strict=False))
+        return replace(self, axes=axes, wanted=None if self.wanted is None else self.wanted[index[0]][:, index[1]])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One block and the model of its damage, as the estimators see it.
+
+    `observed` is float32, near the unit range, NaN where missing, and ordered the rest × rows × columns.
+    `axes` follows that order, and `origin` gives the place of each in the caller's rows × columns × the rest.
+    """
+
+    observed: Array
+    damage: Damage
+    axes: tuple[Axis, ...]
+    origin: tuple[int, ...]
+    wanted: Array | None = None  # rows × columns: False where the result will be left missing
+    guide: Guide | None = None
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Observed values and their weights, which are 0 where there is no sample. `noise` is the values' variance.
+
+    If the samples are `doubtful`, a weight is the probability of not being an outlier.
+    """
+
+    values: Array
+    weight: Array
+    noise: float = 0.0
+    doubtful: bool = False
+
+    def part(self, region: Region) -> "Samples":
+        return replace(self, values=self.values[region], weight=self.weight[region])
 
 
 @dataclass
@@ -90,32 +142,20 @@ class Recovery:
     noise: float = 0.0  # the standard deviation of the dense noise that was removed
     history: list[dict[str, Any]] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
+    error: Array | None = None  # each entry's standard error, if the method wants it
+
+    def in_units(self, unit: float) -> "Recovery":
+        """The same with each figure that has the data's units multiplied by `unit`. The arrays stay as they are."""
+        scaled = ("held_out_error", "change")
+        return replace(
+            self,
+            held_out_error=None if self.held_out_error is None else self.held_out_error * unit,
+            noise=self.noise * unit,
+            history=[
+                {key: value * unit if key in scaled else value for key, value in row.items()} for row in self.history
+            ],
+        )
 
 
 def history_rows(stage: str, errors: Array, kind: str = "held_out_error") -> list[dict[str, Any]]:
     return [{"stage": stage, "iteration": k, kind: float(error)} for k, error in enumerate(errors, 1)]
-
-
-class Monitor:
-    """A recovery's window to the outside: progress goes out, and saved work comes in. This one ignores both."""
-
-    def advance(self, stage: str, done: float) -> None:
-        """The share `done` of `stage` is finished."""
-
-    def recall(self, key: str) -> State | None:
-        """What `keep` stored in an earlier run of the same recovery."""
-        return None
-
-    def keep(self, key: str, state: State) -> None:
-        """An offer to store `state`."""
-
-    def within(self, name: str) -> "Monitor":
-        """A monitor for a part of the work, whose keys do not collide with the rest's."""
-        return self
-
-    def once(self, key: str, compute: Callable[[], State]) -> State:
-        state = self.recall(key)
-        if state is None:
-            state = compute()
-            self.keep(key, state)
-        return state

@@ -32,11 +32,11 @@ def laplacian_eigenvalues(length: int) -> Array:
 
 
 class SmoothingSystem:
-    """Solves (I + Σ ∇ₜᵀ∇ₜ) x = b, the sum being over every axis."""
+    """Solves (I + Σ ∇ₜᵀ∇ₜ) x = b, the sum being over `axes`, by default all."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...] | None = None) -> None:
         self._matrices = [dct_matrix(length) for length in shape]
-        eigenvalues = (along(laplacian_eigenvalues(n), axis, len(shape)) for axis, n in enumerate(shape))
+        eigenvalues = (along(laplacian_eigenvalues(shape[axis]), axis, len(shape)) for axis in axes or range(len(shape)))
         self._inverse = 1 / sum(eigenvalues, np.ones(1, np.float32))
 
     def solve(self, right: Array) -> Array:

@@ -5,7 +5,8 @@ from scipy.interpolate import interp1d
 import fctn_cli
 from fctn_cli.recovery.damage.holes import find_holes
 from fctn_cli.recovery.gaps.interpolation import linear_fill, smooth_fill
-from fctn_cli.recovery.problem import Damage, Method, Monitor
+from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.problem import Damage, Method
 from fctn_cli.recovery.restore import restore
 from fctn_cli.recovery.selection.holdout import gap_shaped
 from tests.scenes import psnr, sampled, scene

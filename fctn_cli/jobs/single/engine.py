@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from threading import Event, Lock
 from typing import Any, TypeAlias
@@ -13,19 +13,23 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.cube import Axis, Cube
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
+from fctn_cli.jobs.single.account import account
 from fctn_cli.jobs.single.checkpoint import Shelf
 from fctn_cli.jobs.single.plan import Plan
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey
 from fctn_cli.parallel import each, threads
-from fctn_cli.recovery.blocks import Mosaic, needs_guide
-from fctn_cli.recovery.problem import Damage, Method, Monitor, State
+from fctn_cli.recovery.blocks import Mosaic, read_block
+from fctn_cli.recovery.monitor import Journal, Monitor
+from fctn_cli.recovery.problem import Context, Damage, Method, State
 from fctn_cli.recovery.restore import restore
-from fctn_cli.recovery.spectral.guide import learn_guide
+from fctn_cli.recovery.study import study
 
 Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
 
+METHOD_VERSION = 2  # in the names of unfinished work, which only the method that began it can continue
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
 STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
@@ -39,11 +43,13 @@ def no_progress(stage: str, done: float) -> None:
 class Outcome:
     values: Grid
     outliers: Grid | None  # 1 where a sample was rejected
+    error: Grid | None  # each entry's standard error, if it was asked for
     details: dict[str, Any]  # for the report
 
 
 class _BlockMonitor(Monitor):
-    def __init__(self, shelf: Shelf, prefix: str, show: Progress) -> None:
+    def __init__(self, shelf: Shelf, prefix: str, show: Progress, journal: Journal | None = None) -> None:
+        super().__init__(journal)
         self._shelf, self._prefix, self._show = shelf, prefix, show
 
     def advance(self, stage: str, done: float) -> None:
@@ -57,7 +63,7 @@ class _BlockMonitor(Monitor):
         self._shelf.keep(f"{self._prefix}.{key}", state)
 
     def within(self, name: str) -> Monitor:
-        return _BlockMonitor(self._shelf, f"{self._prefix}.{name}", self._show)
+        return _BlockMonitor(self._shelf, f"{self._prefix}.{name}", self._show, self.journal)
 
 
 @dataclass(frozen=True)
@@ -65,48 +71,62 @@ class BlockTask:
     """All that restoring one block takes, so that another machine can do it."""
 
     observed: Array
+    own: Region  # the part of `observed` that is the block; the rest is a margin from across the date line
     damage: Damage
     method: Method
-    span: float
+    context: Context
     means: Array  # what a block without a sample is filled with
 
     def run(self, thread_count: int, monitor: Monitor | None = None) -> State:
-        samples = int(np.count_nonzero(~np.isnan(self.observed)))
-        details: dict[str, Any] = {"samples": samples}
-        values, outliers = np.broadcast_to(self.means, self.observed.shape), None
-        if samples:
+        monitor, shape, dtype = monitor or Monitor(), self.observed.shape, self.observed.dtype
+        known = ~np.isnan(self.observed)
+        details: dict[str, Any] = {"samples": int(np.count_nonzero(known[self.own]))}
+        values, outliers, error = np.broadcast_to(self.means, shape), None, None
+        if details["samples"]:
             with threads(thread_count):
-                recovery = restore(self.observed, self.damage, self.method, monitor or Monitor(), self.span)
-            values, outliers = recovery.values, recovery.outliers
+                recovery = restore(self.observed, self.damage, self.method, monitor, self.context)
+            values, outliers, error = recovery.values, recovery.outliers, recovery.error
             details |= {key: getattr(recovery, key) for key in ("held_out_error", "noise", "history", "findings")}
-        block = {"values": np.ascontiguousarray(values, self.observed.dtype)}
+        block = {"values": np.ascontiguousarray(values[self.own], dtype)}
         if self.damage.outliers:
-            block["outliers"] = np.zeros(values.shape, bool) if outliers is None else outliers
+            block["outliers"] = (np.zeros(shape, bool) if outliers is None else outliers)[self.own]
             details["outliers"] = int(np.count_nonzero(block["outliers"]))
+        if self.method.wants_error:
+            if error is None:
+                error = np.where(known & (values == self.observed), 0, self.context.spread)
+            block["error"] = np.ascontiguousarray(error[self.own], dtype)
+        details["journal"] = asdict(monitor.journal)
         return block | {"details": np.frombuffer(json.dumps(details).encode(), np.uint8)}
 
     def run_on_worker(self, allowance: Allowance) -> State:
-        return self.run(allowance.threads)
+        return self.run(allowance.threads, _BlockMonitor(Shelf(), "", lambda stage, done: allowance.check_wanted()))
 
 
 def restore_grid(
-    observed: Grid, facts: Survey, settings: Settings, step: float, plan: Plan, shelf: Shelf, progress: Progress
+    observed: Grid,
+    facts: Survey,
+    settings: Settings,
+    step: float,
+    plan: Plan,
+    shelf: Shelf,
+    progress: Progress,
+    axes: tuple[Axis, ...] = (),
 ) -> Outcome:
-    """Restore the blocks that `shelf` does not hold yet, and join them all."""
-    damage, regions = settings.damage(step), plan.tiling.regions
+    """Restore the blocks that `shelf` does not hold yet, and join them all. `axes` labels those of `observed`."""
+    damage, method, regions = settings.damage(step), settings.method, plan.tiling.regions
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
     shares = [float(index not in pending) for index in range(len(regions))]
-    method = settings.method
-    if pending and needs_guide(plan.tiling, damage, method, facts.samples):
-        progress("thumbnail", 0)
-        with threads(plan.threads):
-            method = replace(method, guide=learn_guide(observed, math.prod(plan.tiling.tile_shape[:2]), method.effort))
+    cube = Cube(observed, axes or (Axis("row"), Axis("column"), *[Axis()] * (len(observed.shape) - 2)))
+    context = Context(cube.axes, (facts.low, facts.high), facts.seen if settings.leave_unobserved else None)
+    overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0))
+    with threads(plan.threads):
+        context = study(cube, context, facts.seen, facts.samples, plan.tiling, damage, method, overall)
     reading, ended = Lock(), Event()
 
     def task(index: int) -> BlockTask:
         with reading:  # not every format's library can be read from two threads
-            values = observed[regions[index]]
-        return BlockTask(values, damage, method, facts.high - facts.low, facts.means[regions[index][2:]])
+            values, positions, own = read_block(cube, regions[index])
+        return BlockTask(values, own, damage, method, context.part(positions), facts.means[regions[index][2:]])
 
     def show(index: int, stage: str, done: float) -> None:
         if ended.is_set():
@@ -115,7 +135,9 @@ def restore_grid(
         progress(f"block {index + 1} of {len(regions)}" if len(regions) > 1 else stage, sum(shares) / len(regions))
 
     def run(thread_count: int, index: int) -> tuple[int, State]:
-        return index, task(index).run(thread_count, _BlockMonitor(shelf, f"block {index}", partial(show, index)))
+        return index, task(index).run(
+            thread_count, _BlockMonitor(shelf, f"block {index}.{METHOD_VERSION}", partial(show, index))
+        )
 
     def run_here() -> Generator[tuple[int, State], None, None]:
         """Blocks side by side keep the CPUs busier than threads within one do. What is left over gets them all."""
@@ -151,28 +173,5 @@ def restore_grid(
 
     details = [json.loads(shelf.read(index, "details").tobytes()) for index in range(len(regions))]
     outliers = joined("outliers", np.dtype(np.float32)) if damage.outliers else None
-    return Outcome(joined("values", observed.dtype), outliers, _gathered(details, damage))
-
-
-def _gathered(blocks: list[dict[str, Any]], damage: Damage) -> dict[str, Any]:
-    """Errors are pooled over the blocks. The history and the choices are those of the block with most samples."""
-
-    def pooled(key: str) -> float | None:
-        figures = [block[key] for block in blocks if block.get(key) is not None]
-        return math.sqrt(sum(figure**2 for figure in figures) / len(figures)) if figures else None
-
-    fullest = max(blocks, key=lambda block: block["samples"])
-    details = {"held_out_error": pooled("held_out_error")}
-    if damage.noisy:
-        details["noise"] = pooled("noise")
-    if damage.outliers:
-        details["outlier_share"] = sum(block["outliers"] for block in blocks) / sum(
-            block["samples"] for block in blocks
-        )
-    empty = sum(not block["samples"] for block in blocks)
-    return details | {
-        "blocks": len(blocks),
-        "empty_blocks": empty,
-        "method": fullest["findings"],
-        "history": fullest["history"],
-    }
+    error = joined("error", observed.dtype) if method.wants_error else None
+    return Outcome(joined("values", observed.dtype), outliers, error, account(details, overall.journal, damage))

@@ -10,19 +10,30 @@ from fctn_cli.tensor.gradients import SmoothingSystem, gradient, gradient_adjoin
 
 
 class Admm:
-    """Minimises (1/N) Σₜ Σₖ αₖ ‖unfoldingₖ(∇ₜL)‖_Φ + data(L), split as Gₜ = ∇ₜL and Z = L.
+    """Minimises (1/γ) Σₜ Σₖ αₖ ‖unfoldingₖ(∇ₜL)‖_Φ + data(L), split as Gₜ = ∇ₜL and Z = L.
+
+    t runs over the γ `smooth_axes`, by default all. See Boyd et al. (2011) for the ADMM.
 
     With scaled multipliers U, a step sets Gₜ = shrink(∇ₜL + Uₜ), Z = prox(L + U₀), and then
     L = (I + Σ∇ᵀ∇)⁻¹(Z − U₀ + Σ∇ₜᵀ(Gₜ − Uₜ)). Only the differences Gₜ − Uₜ and Z − U₀ are kept,
     as `targets`: the next multiplier is (∇ₜL − targetₜ) / growth.
     """
 
-    def __init__(self, start: Array, data: DataTerm, shrinker: Shrinker, mu: float, growth: float) -> None:
+    def __init__(
+        self,
+        start: Array,
+        data: DataTerm,
+        shrinker: Shrinker,
+        mu: float,
+        growth: float,
+        smooth_axes: tuple[int, ...] | None = None,
+    ) -> None:
+        self.smooth_axes = smooth_axes or tuple(range(start.ndim))
         self.estimate, self.data, self.shrinker, self.mu, self.growth = start, data, shrinker, mu, growth
-        self.targets = [*(gradient(start, axis) for axis in range(start.ndim)), start.copy()]
+        self.targets = [*(gradient(start, axis) for axis in self.smooth_axes), start.copy()]
         self.iteration = 0
         self._scratch = [np.empty_like(start) for _ in self.targets]
-        self._system = SmoothingSystem(start.shape)
+        self._system = SmoothingSystem(start.shape, self.smooth_axes)
 
     def step(self) -> float:
         """Do one iteration, and return the root-mean-square change of the estimate."""
@@ -41,16 +52,17 @@ class Admm:
         self.iteration += 1
         return (change / after.size) ** 0.5
 
-    def _update_target(self, axis: int) -> Array:
-        """Update one axis's target, or after the last axis the data's. Return its part of the right-hand side."""
-        order, scratch = self.estimate.ndim, self._scratch[axis]
-        point = gradient(self.estimate, axis, scratch) if axis < order else np.positive(self.estimate, out=scratch)
-        dual = np.subtract(point, self.targets[axis], out=self.targets[axis])
+    def _update_target(self, term: int) -> Array:
+        """Update one gradient's target, or after the last the data's. Return its part of the right-hand side."""
+        count, scratch = len(self.smooth_axes), self._scratch[term]
+        axis = self.smooth_axes[term] if term < count else None
+        point = np.positive(self.estimate, out=scratch) if axis is None else gradient(self.estimate, axis, scratch)
+        dual = np.subtract(point, self.targets[term], out=self.targets[term])
         dual *= 1 / self.growth
         point += dual
-        if axis == order:
+        if axis is None:
             return np.subtract(self.data.prox(point, self.mu), dual, out=dual)
-        shrunk = self.shrinker.shrink(point, axis, 1 / (order * self.mu), self.iteration)
+        shrunk = self.shrinker.shrink(point, axis, 1 / (count * self.mu), self.iteration)
         return gradient_adjoint(np.subtract(shrunk, dual, out=dual), axis, scratch)
 
     def state(self) -> dict[str, Array]:

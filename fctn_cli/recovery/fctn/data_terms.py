@@ -6,10 +6,17 @@ from typing import Protocol
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.penalties import Penalty
+from fctn_cli.recovery.problem import Damage, Method, Samples
+from fctn_cli.tensor.penalties import PENALTIES, Penalty
 from fctn_cli.tensor.unfoldings import noise_norm
 
 NOISE_PULL = 0.3  # how hard noise may pull on a singular value: less blurs, and more fits the noise
+LET_GO = 10  # after a warm start: the typical errors beyond which even a trusted sample is an outlier
+# From a cold start:
+OUTLIER_COST = 1.5  # in the usual λ of robust PCA (Candès et al., 2011)
+OUTLIER_SCALE = 0.3  # of the data's range: errors beyond it cost little more
+PLAIN_WEIGHT = 1.8  # in the usual weight of noisy samples; a cold start needs more of them than a good one
+ROBUST_WEIGHT = 3.5  # outliers inflate the noise estimate, and their own term already bounds a sample's pull
 
 
 def noise_weight(variance: float, shape: tuple[int, ...], rate: float) -> float:
@@ -83,3 +90,34 @@ class Bounded:
 
     def prox(self, point: Array, mu: float) -> Array:
         return np.clip(self.inner.prox(point, mu), self.low, self.high, out=point)
+
+
+def cold_data_term(observed: Array, damage: Damage, method: Method, noise: float) -> DataTerm:
+    """The paper's data term for `damage`, when nothing is known but the variance `noise` of the samples."""
+    if not damage.noisy:
+        return ExactSamples(observed)
+    rate, tubes = float(np.isfinite(observed).mean()), damage.outliers == "tube"
+    weight = noise_weight(noise, observed.shape, rate)
+    term: DataTerm
+    if damage.outliers:
+        tube = math.sqrt(max(rate * math.prod(observed.shape[:-2]), 1)) if tubes else 1
+        cost = (method.paper_options.outlier_weight or OUTLIER_COST) * tube / noise_norm(observed.shape) / rate**0.5
+        penalty = PENALTIES[method.outlier_penalty or "log"]
+        term = CorruptedSamples(observed, ROBUST_WEIGHT * weight, penalty, cost, OUTLIER_SCALE * tube, tubes)
+    else:
+        term = NoisySamples(observed, PLAIN_WEIGHT * weight)
+    return Bounded(term, np.nanmin(observed), np.nanmax(observed)) if damage.step else term
+
+
+def warm_data_term(samples: Samples, method: Method, error: float, mu: float, weight: float | None = None) -> DataTerm:
+    """The data term for an ADMM with that `mu`, whose start has the root-mean-square `error`.
+
+    `weight` is that of the squared error. By default it follows from the samples' noise.
+    """
+    observed = np.where(samples.weight > 0.5, samples.values, np.nan)
+    weight = weight or noise_weight(samples.noise, observed.shape, float(samples.weight.mean()))
+    if samples.doubtful:  # a sample may still be rejected, the sooner the less it was trusted
+        cost = LET_GO * error * samples.weight / (1 / mu + 1 / weight)
+        penalty = PENALTIES[method.outlier_penalty or "log"]
+        return CorruptedSamples(observed, weight, penalty, cost, LET_GO * error, tubes=False)
+    return NoisySamples(observed, weight) if samples.noise else ExactSamples(observed)

@@ -4,19 +4,18 @@ import json
 import math
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
 from fctn_cli.recovery.fctn.admm import Admm
-from fctn_cli.recovery.fctn.data_terms import CorruptedSamples, DataTerm, ExactSamples, NoisySamples, noise_weight
+from fctn_cli.recovery.fctn.data_terms import warm_data_term
 from fctn_cli.recovery.fctn.shrinkage import make_shrinker, saves_time
-from fctn_cli.recovery.problem import Method, Monitor, history_rows
+from fctn_cli.recovery.problem import Method, Samples, State, history_rows
+from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
 from fctn_cli.recovery.selection.holdout import HeldOut
 from fctn_cli.recovery.tiles import Tiling
-from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.unfoldings import noise_norm
 
 STRENGTHS = (0.15, 1.0)  # first thresholds, in singular values of the start's error: a polish, and a rebuild
@@ -27,90 +26,54 @@ MOST_STEPS = 150
 PATIENCE = 4  # the steps without a gain that end a trial
 LEAST_SHARE = 0.25  # of the ADMM's change that is taken, if the user asked for it
 SAME_QUALITY = 0.03  # dB
-LET_GO = 10  # typical errors, beyond which even a trusted sample is an outlier
-
-
-@dataclass(frozen=True)
-class Samples:
-    """`weight` is 0 where there is no sample. If they are `doubtful`, it is the chance of being an inlier."""
-
-    values: Array
-    weight: Array
-    noise: float = 0.0
-    doubtful: bool = False
-
-    def data_term(self, region: Region, error: float, mu: float, method: Method) -> DataTerm:
-        observed = np.where(self.weight[region] > 0.5, self.values[region], np.nan)
-        fidelity = noise_weight(self.noise, observed.shape, float(self.weight[region].mean()))
-        if self.doubtful:  # a sample may still be let go, the sooner the less it was trusted
-            cost = LET_GO * error * self.weight[region] / (1 / mu + 1 / fidelity)
-            penalty = PENALTIES[method.outlier_penalty or "log"]
-            return CorruptedSamples(observed, fidelity, penalty, cost, LET_GO * error, tubes=False)
-        return NoisySamples(observed, fidelity) if self.noise else ExactSamples(observed)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`share` is the part of the ADMM's change to take.
-
-    `gain` is in dB on the trial, less twice its standard error and the price of the steps.
-    """
+    """How to run the ADMM. `gain` is in dB on the trial, less twice its standard error and the price of the steps."""
 
     solver: str
     strength: float
     error: float  # of the start, in standard units
     steps: int = 8
-    share: float = 0.5
     gain: float = 0.0
     errors: tuple[float, ...] = ()
 
 
-class Refiner:
-    def __init__(self, recipe: Recipe | None, method: Method) -> None:
-        self.recipe, self.method = recipe, method
-        wanted = recipe and (method.asks_for_admm or recipe.gain > 0)
-        self.history = history_rows("admm, on one tile", np.array(recipe.errors if recipe else ()))
-        chosen = recipe and {
-            "solver": recipe.solver,
-            "strength": recipe.strength,
-            "iterations": recipe.steps,
-            "share": recipe.share,
-        }
-        self.findings: dict[str, Any] = {"admm": chosen if wanted else None}
+def _applies(task: Task) -> bool:
+    return task.method.effort.tries_admm or task.method.asks_for_admm
 
-    @classmethod
-    def tuned(
-        cls, start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method, monitor: Monitor
-    ) -> "Refiner":
-        """Try the ADMM where `start` errs most. `scale` turns each picture's errors into the data's units."""
-        if not (method.effort.tries_admm or method.asks_for_admm):
-            return cls(None, method)
-        monitor.advance("trial", 0)
-        search = partial(_choose, start, samples, held, scale, method)
-        saved = monitor.once("trial", lambda: {"recipe": np.array(json.dumps(asdict(search())))})
-        return cls(Recipe(**json.loads(str(saved["recipe"]))), method)
 
-    def apply(self, start: Array, samples: Samples, monitor: Monitor, key: str, held: HeldOut | None = None) -> Array:
-        """Return the refined `start`, or `start` itself where the trial advised against that.
+def _refine(task: Task) -> Fit:
+    """Try the ADMM on the tile where the start errs most, and run it on all tiles if it gains or was asked for."""
+    method, monitor = task.method, task.monitor
+    assert task.start is not None
+    monitor.advance("trial", 0)
+    search = partial(_choose, task.start, task.samples, task.held, task.scale, method)
+    saved = monitor.once("trial", lambda: {"recipe": np.array(json.dumps(asdict(search())))})
+    recipe = Recipe(**json.loads(str(saved["recipe"])))
+    history = history_rows("admm, on one tile", np.array(recipe.errors))
+    if not (method.asks_for_admm or recipe.gain > 0):
+        return Fit({}, settings={"trial_gain_db": round(recipe.gain, 3)}, history=history)
+    monitor.journal.options_read += ["sketch"] * (recipe.solver != "exact")
+    monitor.journal.options_read += ["outlier_penalty"] * task.samples.doubtful
+    settings = {"solver": recipe.solver, "penalty": method.penalty or "log", "strength": recipe.strength}
+    run = partial(_on_all_tiles, recipe)
+    return Fit(run(task), run, settings | {"iterations": recipe.steps}, history, LEAST_SHARE * method.asks_for_admm)
 
-        If samples are still `held` out, they all have a say in how much of the change to take.
-        """
-        recipe = self.recipe
-        if not recipe or not self.findings["admm"]:
-            return start
 
-        def restore(regions: list[Region]) -> Array:
-            admm = _solver(start, samples, regions[0], recipe, self.method)
-            for _ in range(recipe.steps):
-                admm.step()
-            return admm.estimate[None]
+def _on_all_tiles(recipe: Recipe, task: Task) -> State:
+    start = task.start
+    assert start is not None
 
-        blend = partial(_tiling(start.shape, self.method).blend, restore, 1, partial(monitor.advance, "admm"))
-        refined, share = monitor.once(key, lambda: {"estimate": blend()})["estimate"], recipe.share
-        if held and len(held.index):
-            share = _best_share(held, held.residual(start), refined, LEAST_SHARE if self.method.asks_for_admm else 0)
-            self.findings["admm"]["share"] = share
-        return start + share * (refined - start)
+    def restore(regions: list[Region]) -> Array:
+        admm = _solver(start, task.samples, regions[0], recipe, task.method)
+        for _ in range(recipe.steps):
+            admm.step()
+        return admm.estimate[None]
+
+    blend = partial(_tiling(start.shape, task.method).blend, restore, 1, partial(task.monitor.advance, "admm"))
+    return task.monitor.once("admm", lambda: {"admm": blend()})
 
 
 def _best_share(held: HeldOut, before: Array, refined: Array, least: float) -> float:
@@ -128,7 +91,7 @@ def _solver(start: Array, samples: Samples, region: Region, recipe: Recipe, meth
     tile = start[region].copy()
     mu = 1 / (tile.ndim * recipe.strength * recipe.error * noise_norm(tile.shape))
     shrinker = make_shrinker(recipe.solver, method, SOFTNESS, tile.shape, float(samples.weight[region].sum()))
-    return Admm(tile, samples.data_term(region, recipe.error, mu, method), shrinker, mu, GROWTH)
+    return Admm(tile, warm_data_term(samples.part(region), method, recipe.error, mu), shrinker, mu, GROWTH)
 
 
 def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, method: Method) -> Recipe:
@@ -174,7 +137,10 @@ def _trial(
         gain = -10 * math.log10(max(1 - savings.sum() / total, 1e-12)) - method.effort.admm_price * step
         if gain > most:
             doubt = 10 * math.log10(1 + 2 * savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
-            best, most = replace(recipe, steps=step, share=share, gain=gain - doubt), gain
+            best, most = replace(recipe, steps=step, gain=gain - doubt), gain
         elif step >= best.steps + max(PATIENCE, best.steps // 3):
             break
     return replace(best, errors=tuple(errors))
+
+
+TILE_ADMM = Estimator("admm", 9, _applies, _refine, ("effort", "solver", "penalty"), 120)

@@ -21,9 +21,10 @@ COMPRESSION_COST = 400  # the same for compressing and expanding, for each entry
 
 
 class Shrinker:
-    """Shrinks the singular values of every balanced unfolding, and averages the results."""
+    """Shrinks the singular values of every balanced unfolding, and averages the results with the weights α."""
 
     def __init__(self, method: Method, softness: float) -> None:
+        self.alpha = method.paper_options.alpha
         self.method, self.penalty, self.softness = method, PENALTIES[method.penalty or "log"], softness
         self.memory: dict[str, Array] = {}  # what one iteration hands to the next
 
@@ -31,9 +32,12 @@ class Shrinker:
         """`tensor` is the gradient along `axis`, plus its multiplier."""
         splits = balanced_splits(tensor.ndim)
         total = np.zeros_like(tensor)
-        for rows in splits:
-            total += shrink_unfolding(tensor, rows, self.penalty, weight, self.softness)
-        total *= 1 / len(splits)
+        alpha = self.alpha or (1,) * len(splits)
+        for rows, share in zip(splits, alpha, strict=True):
+            if share:
+                shrunk = shrink_unfolding(tensor, rows, self.penalty, weight, self.softness)
+                total += shrunk if share == 1 else share * shrunk
+        total *= 1 / sum(alpha)
         return total
 
 
@@ -46,7 +50,8 @@ class CoreShrinker(Shrinker):
 
     def __init__(self, method: Method, softness: float, shape: tuple[int, ...], samples: float, adaptive: bool) -> None:
         super().__init__(method, softness)
-        self.ranks, self.adaptive = ranks_for(shape, samples), adaptive
+        self.ranks, self.adaptive = method.paper_options.core_rank or ranks_for(shape, samples), adaptive
+        self.tolerance = method.paper_options.core_tol
         self.order = [int(axis) for axis in np.argsort(shape)[::-1] if shape[axis] > SHORT_AXIS or not adaptive]
         # What shrinkage removes is nearly white, so a core keeps a share of it that is about its share of the entries.
         self.discarded = max(1 - SPARED_PER_SAMPLE * samples / math.prod(shape), LEAST_DISCARDED)
@@ -55,7 +60,7 @@ class CoreShrinker(Shrinker):
         rng, sketch = np.random.default_rng([self.method.seed, iteration, axis]), self.method.sketch
         warm = [self.memory.get(f"warm{axis}.{mode}") for mode in range(tensor.ndim)]
         if self.adaptive:
-            tolerance = math.sqrt(self.discarded * float(self.memory.get(f"warm{axis}.removed", 1)))
+            tolerance = self.tolerance or math.sqrt(self.discarded * float(self.memory.get(f"warm{axis}.removed", 1)))
             tucker = fixed_accuracy(tensor, tolerance, sketch=sketch, order=self.order, rng=rng, warm=warm)
         else:
             tucker = fixed_rank(tensor, self.ranks, sketch=sketch, order=self.order, rng=rng, warm=warm)

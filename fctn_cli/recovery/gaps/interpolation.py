@@ -67,3 +67,10 @@ def biharmonic_fill(start: Array, missing: Array) -> Array:
 
     in_pieces(solve, len(pictures), pictures[0].size)
     return estimate
+
+
+def across_pictures(values: Array) -> Array:
+    """Fill wholly missing pictures from their neighbours."""
+    for axis in reversed(range(values.ndim - 2)):
+        values = linear_fill(values, axis, values) if np.isnan(values).any() else values
+    return values

@@ -1,0 +1,14 @@
+"""The table of estimators. A new one is a function from a `Task` to a `Fit`, and one row here."""
+
+from fctn_cli.recovery.fctn import refine
+from fctn_cli.recovery.gaps import rows as gaps
+from fctn_cli.recovery.selection.candidates import Estimator
+from fctn_cli.recovery.spectral import rows as spectral
+
+ESTIMATORS: tuple[Estimator, ...] = (
+    spectral.WHOLE,
+    spectral.TILES,
+    gaps.INTERPOLATION,
+    gaps.KRIGING,
+    refine.TILE_ADMM,
+)

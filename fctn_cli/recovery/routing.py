@@ -1,0 +1,88 @@
+"""The default method: tells scattered samples from connected gaps, and sends each to its own recovery."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.connected import fill_gaps
+from fctn_cli.recovery.damage.holes import find_holes, mirrored, persistence, slices_with_samples
+from fctn_cli.recovery.damage.tubes import find_bad_tubes
+from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.problem import Damage, Method, Problem, Recovery
+from fctn_cli.recovery.scattered import recover_scattered
+
+
+def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
+    observed, damage = problem.observed, problem.damage
+    if damage.outliers == "tube":
+        with monitor.journal.stage("bad tubes"):
+            bad = find_bad_tubes(observed, damage.step)
+        rest = replace(problem, observed=np.where(bad, np.nan, observed), damage=replace(damage, outliers=None))
+        return replace(recover(rest, method, monitor), outliers=bad)
+    known = np.isfinite(observed)
+    if known.all() and not damage.noisy:
+        return Recovery(observed, error=np.zeros_like(observed) if method.wants_error else None)
+    holes = find_holes(known)
+    if not holes.any():
+        return recover_scattered(problem, method, monitor)
+
+    # First all that lies around the holes, then the holes from that.
+    if lost := _lost_slices(known):
+        around = _recover_kept_slices(problem, *lost, method, monitor.within("kept slices"))
+    elif damage.noisy or not (holes | known).all():
+        # Message passing diverges in a hole among dense samples. Pinholes in every direction it can bear.
+        wide = min(persistence(~holes, axis) for axis in (-2, -1)) > 0.5
+        papered = replace(problem, observed=mirrored(observed, holes)) if wide else problem
+        around = recover_scattered(papered, method, monitor)
+        around.values[holes] = np.nan
+        around.outliers = None if around.outliers is None else around.outliers & known
+    else:
+        return fill_gaps(problem, method, monitor)
+    filled = fill_gaps(replace(problem, observed=around.values, damage=Damage()), method, monitor.within("holes"))
+    in_holes, error = np.isnan(around.values), filled.error
+    if around.error is not None and error is not None:  # the holes were filled from values that err themselves
+        error = np.where(in_holes, np.sqrt(error**2 + np.mean(around.error[~in_holes] ** 2)), around.error)
+    return replace(
+        around,
+        values=filled.values,
+        error=error,
+        held_out_error=_combined(around, filled, in_holes.sum() / np.count_nonzero(~known)),
+        history=around.history + filled.history,
+        findings=around.findings | {"holes": filled.findings},
+    )
+
+
+def _recover_kept_slices(problem: Problem, axis: int, kept: Array, method: Method, monitor: Monitor) -> Recovery:
+    """Recover the slices along `axis` that have samples, and leave the others missing."""
+    axes = tuple(each.part(kept) if place == axis else each for place, each in enumerate(problem.axes))
+    found = recover(replace(problem, observed=problem.observed.compress(kept, axis), axes=axes), method, monitor)
+    return replace(
+        found,
+        values=_spread(found.values, axis, kept, np.nan),
+        outliers=None if found.outliers is None else _spread(found.outliers, axis, kept, False),
+        error=None if found.error is None else _spread(found.error, axis, kept, np.nan),
+    )
+
+
+def _lost_slices(known: Array) -> tuple[int, Array] | None:
+    """The first non-spatial axis with wholly missing slices, and which of its slices remain."""
+    for axis in range(known.ndim - 2):
+        kept = slices_with_samples(known, axis)
+        if not kept.all():
+            return axis, kept
+    return None
+
+
+def _spread(array: Array, axis: int, kept: Array, blank: float | bool) -> Array:
+    whole = np.full((*array.shape[:axis], len(kept), *array.shape[axis + 1 :]), blank, array.dtype)
+    np.moveaxis(whole, axis, 0)[kept] = np.moveaxis(array, axis, 0)
+    return whole
+
+
+def _combined(around: Recovery, filled: Recovery, share_in_holes: float) -> float | None:
+    """The holes were judged against estimates, so their error comes on top of the estimates' own."""
+    if around.held_out_error is None or filled.held_out_error is None:
+        return filled.held_out_error if around.held_out_error is None else around.held_out_error
+    return math.sqrt(around.held_out_error**2 + share_in_holes * filled.held_out_error**2)

@@ -1,0 +1,58 @@
+"""What an estimator is: the task that it is given, the fit that it returns, and its row in the table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.problem import Method, Problem, Samples, State
+from fctn_cli.recovery.selection.holdout import HeldOut
+from fctn_cli.recovery.spectral.fit import SpectralFit
+
+
+@dataclass(frozen=True)
+class Task:
+    """An estimator's input. Values are in the standard units of `samples`, in which each picture's level is about 0.
+
+    The held-out samples have weight 0 in `samples`. An estimator may tune its settings on them, but not fit them.
+    """
+
+    problem: Problem
+    method: Method
+    monitor: Monitor
+    pattern: Literal["scattered", "gaps"]  # how the missing entries lie
+    samples: Samples
+    held: HeldOut
+    scale: Array | None = None  # each picture's factor from standard units to the problem's, if not 1
+    spectral: tuple[SpectralFit, ...] = ()  # of scattered samples: the fits that set the units, the best first
+    earlier: State = field(default_factory=dict)  # the candidates of the round before
+    start: Array | None = None  # their best mix, from the second round on
+
+
+@dataclass
+class Fit:
+    """An estimator's output: one or more candidates by name, or none if it finds that it would not pay."""
+
+    candidates: State
+    again: Callable[[Task], State] | None = None  # the same candidates from more samples; needed under gaps
+    settings: dict[str, Any] = field(default_factory=dict)  # for the report
+    history: list[dict[str, Any]] = field(default_factory=list)
+    least_share: float = 0.0  # of the mix, for a single candidate that the user asked for
+    handicap: float = 0.0  # the share by which the start's held-out squared error is known to flatter it
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One row of the table.
+
+    Estimators of the same `round` run on the same start, and are mixed with it to give the next round's start.
+    `options` names the settings that shape its result, and `bytes_per_entry` its peak memory with the task's own.
+    """
+
+    name: str
+    round: int
+    applies: Callable[[Task], bool]
+    fit: Callable[[Task], Fit]
+    options: tuple[str, ...]
+    bytes_per_entry: int
