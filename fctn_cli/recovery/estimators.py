@@ -6,9 +6,7 @@ from fctn_cli.recovery.selection.candidates import Estimator
 from fctn_cli.recovery.spectral import rows as spectral
 
 ESTIMATORS: tuple[Estimator, ...] = (
-    spectral.WHOLE,
-    spectral.TILES,
-    gaps.INTERPOLATION,
-    gaps.KRIGING,
+    *spectral.ROWS,
+    *gaps.ROWS,
     refine.TILE_ADMM,
 )

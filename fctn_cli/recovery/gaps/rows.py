@@ -85,3 +85,4 @@ def _krige(estimate: Array, missing: Array, learned: tuple[int, ...], rounds: in
 
 INTERPOLATION = Estimator("interpolation", 0, lambda task: task.pattern == "gaps", _interpolation, (), 120)
 KRIGING = Estimator("kriging", 1, lambda task: task.pattern == "gaps", _kriging, ("effort",), 120)
+ROWS = (INTERPOLATION, KRIGING)

@@ -46,3 +46,4 @@ WHOLE = Estimator("spectral filter", 0, lambda task: task.pattern == "scattered"
 TILES = Estimator(
     "regional spectra", 0, lambda task: task.pattern == "scattered" and bool(_tilings(task)), _tiles, ("effort",), 120
 )
+ROWS = (WHOLE, TILES)
