@@ -2,15 +2,21 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid
-from fctn_cli.cube import Axis
+from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.errors import InputError
 from fctn_cli.files.axes import ROLES, UNKNOWN, canonical_order, has_plane
+from fctn_cli.files.labels import dates
+from fctn_cli.files.labels.coordinates import implied, lengthened, shortened
+
+GDAL_TOLERANCE = 4.0001 * 2.0**-23  # GDAL masks floats within 4 float32 epsilons of nodata, in either precision
+MAX_LENGTH = 1 << 24  # no stored axis is longer and has coordinates, so a damaged length cannot exhaust the memory
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,7 @@ class Header:
     """The layout, storage and metadata of one array in a file.
 
     A physical value is stored × scale + offset. `fill`, `sentinels` and `valid_range` are in stored units.
+    docs/files.md lists the keys of `metadata` that formats share. Read coordinates through `axis`.
     """
 
     format: str
@@ -33,13 +40,16 @@ class Header:
     sentinels: tuple[float, ...] = ()  # further values that mean missing
     valid_range: tuple[float | None, float | None] = (None, None)
     metadata: dict[str, Any] = field(default_factory=dict, hash=False)  # plain JSON values only
-    coordinates: tuple[tuple[float, ...] | None, ...] = ()  # for each axis in file order, or none at all
+    coordinates: tuple[tuple[float, ...] | None, ...] = ()  # for each axis, unless the metadata implies them
     coordinate_units: tuple[str | None, ...] = ()  # likewise; dates are in cube.DATE_UNITS
 
     def __post_init__(self) -> None:
         dtype = np.dtype(self.dtype).newbyteorder("=")
         fill = _storable(self.fill, dtype)
         sentinels = dict.fromkeys(_storable(value, dtype) for value in self.sentinels)
+        given = self.coordinates if len(self.coordinates) == len(self.shape) else (None,) * len(self.shape)
+        coordinates = list(map(_fitting, given, self.shape))
+        units = (*self.coordinate_units, *(None,) * len(coordinates))
         normal = {
             "shape": tuple(int(n) for n in self.shape),
             "axes": tuple(self.axes) or (UNKNOWN,) * len(self.shape),
@@ -47,8 +57,8 @@ class Header:
             "fill": fill,
             "sentinels": tuple(value for value in sentinels if value not in (None, fill)),
             "valid_range": tuple(self.valid_range),
-            "coordinates": tuple(None if each is None else tuple(map(float, each)) for each in self.coordinates),
-            "coordinate_units": tuple(self.coordinate_units),
+            "coordinates": tuple(coordinates),
+            "coordinate_units": tuple(each and unit for each, unit in zip(coordinates, units, strict=False)),
             "metadata": {key: value for key, value in self.metadata.items() if value not in (None, "", [], {})},
         }
         for name, value in normal.items():
@@ -78,9 +88,53 @@ class Header:
     @property
     def labelled_axes(self) -> tuple[Axis, ...]:
         """Each axis's role, coordinates and units, in canonical order."""
-        blank = (None,) * len(self.shape)
-        coordinates, units = self.coordinates or blank, self.coordinate_units or blank
-        return tuple(Axis(self.axes[axis], coordinates[axis], units[axis]) for axis in self.order)
+        return tuple(map(self.axis, self.order))
+
+    def axis(self, index: int) -> Axis:
+        """Return one of the file's axes, with its own coordinates or else those that the metadata implies."""
+        if self.coordinates[index] is None and self.shape[index] <= MAX_LENGTH:
+            return implied(self.axes[index], self.shape[index], self.metadata)
+        return Axis(self.axes[index], self.coordinates[index], self.coordinate_units[index])
+
+    def with_axis(self, index: int, values: Sequence[float] | None, units: str | None) -> "Header":
+        """Return the same header with these coordinates along one axis."""
+        coordinates, all_units = list(self.coordinates), list(self.coordinate_units)
+        coordinates[index], all_units[index] = None if values is None else tuple(values), units
+        return replace(self, coordinates=tuple(coordinates), coordinate_units=tuple(all_units))
+
+    def rearranged(self, shape: Sequence[int], axes: Sequence[str]) -> "Header":
+        """Return the header of the same cube in another layout, in which each axis keeps its coordinates.
+
+        Axes of length 1 may come and go. The longer ones keep their canonical order, by which they are matched.
+        """
+        long = iter(axis for axis in self.order if self.shape[axis] > 1)
+        single = {role: axis for axis, role in enumerate(self.axes) if self.shape[axis] == 1}
+        sources = {new: next(long, None) if shape[new] > 1 else single.get(axes[new]) for new in canonical_order(axes)}
+        olds = [sources[new] for new in range(len(shape))]
+        date = {} if self.date is None or "time" in axes else {"date": dates.text(self.date, self.calendar)}
+        return replace(
+            self,
+            shape=tuple(shape),
+            axes=tuple(axes),
+            coordinates=tuple(None if old is None else self.coordinates[old] for old in olds),
+            coordinate_units=tuple(None if old is None else self.coordinate_units[old] for old in olds),
+            metadata=self.metadata | date,
+        )
+
+    @property
+    def calendar(self) -> str | None:
+        """The calendar in which dates are counted, unless it is the Gregorian one."""
+        return self.metadata.get("calendar")
+
+    @property
+    def date(self) -> float | None:
+        """When the whole cube was acquired, in `DATE_UNITS`. A series of dates has no one date."""
+        for coordinates, units in zip(self.coordinates, self.coordinate_units, strict=True):
+            if coordinates and units == DATE_UNITS:
+                return coordinates[0] if len(coordinates) == 1 else None
+        stated = self.metadata.get("date")
+        days = dates.from_cf(np.zeros(1), f"days since {stated}", self.calendar) if stated else None
+        return None if days is None else float(days[0])
 
     @property
     def nbytes(self) -> int:
@@ -111,7 +165,7 @@ class Header:
             if high is not None:
                 values[values > high] = np.nan
             for nodata in self.nodata:
-                values[stored == self.dtype.type(nodata)] = np.nan
+                values[self._equal(stored, nodata)] = np.nan
             if self.packed:
                 values *= self.scale
                 values += self.offset
@@ -136,7 +190,7 @@ class Header:
                 near[missing] = 0
             stored = near.astype(self.dtype, copy=False)
         for nodata in self.nodata:
-            hit = (stored == self.dtype.type(nodata)) & ~missing
+            hit = self._equal(stored, nodata) & ~missing
             if hit.any():
                 below, above = self._nearest_valid(nodata, -1), self._nearest_valid(nodata, 1)
                 downwards = ((exact[hit] < nodata) & (below >= low)) | (above > high)
@@ -155,6 +209,46 @@ class Header:
         """Return the same header, stored as unpacked floats with NaN for missing."""
         return replace(self, dtype=dtype, scale=1.0, offset=0.0, fill=None, sentinels=(), valid_range=(None, None))
 
+    def as_errors(self) -> "Header":
+        """Return the header for standard errors of these values: floats in their units, to which no offset applies."""
+        errors = self.as_float(self.value_dtype)
+        return replace(errors, metadata=self._metadata_without("band_offsets"))
+
+    def as_flags(self) -> "Header":
+        """Return the header for a map of 0 and 1 that is laid out like these values."""
+        metadata = self._metadata_without("band_scales", "band_offsets")
+        return replace(self.as_float(), dtype=np.dtype(np.uint8), units=None, metadata=metadata)
+
+    def _metadata_without(self, *names: str) -> dict[str, Any]:
+        """Leave out gains or offsets, with the fields and attributes that they were read from."""
+        metadata = {name: value for name, value in self.metadata.items() if name not in names}
+        repeats = {"band_scales": "data gain values", "band_offsets": "data offset values"}
+        stale = {"bbl", *names, *(repeats[name] for name in names)}
+        for key in {"envi", "attributes"}.intersection(metadata):
+            metadata[key] = {name: value for name, value in metadata[key].items() if name not in stale}
+        return metadata
+
+    def _span(self, nodata: float) -> tuple[float, float]:
+        """Return the least and greatest stored values that count as `nodata`.
+
+        Programs round the customary −3.4028235e38 to any number of digits, in the declaration or in the values.
+        Like GDAL, take as equal to it whatever overflows when added to it.
+        """
+        if self.dtype.kind != "f" or self.dtype.itemsize < 4:
+            return nodata, nodata
+        largest, size = _type_range(self.dtype)[1], abs(nodata)
+        if size > 0.99 * largest:
+            near, far = max(largest - size, largest * 2.0**-25), largest
+        else:
+            slack = size * GDAL_TOLERANCE if nodata == self.fill and self.metadata.get("gdal_nodata") else 0.0
+            near, far = size - slack, size + slack
+        near, far = float(self.dtype.type(near)), float(self.dtype.type(far))
+        return (near, far) if nodata >= 0 else (-far, -near)
+
+    def _equal(self, stored: Array, nodata: float) -> Array:
+        low, high = map(self.dtype.type, self._span(nodata))
+        return np.asarray(stored == low if low == high else (stored >= low) & (stored <= high))
+
     def _limits(self) -> tuple[float, float]:
         """Return the least and greatest valid stored values, as floats that cast without wrapping."""
         low, high = _type_range(self.dtype)
@@ -168,7 +262,9 @@ class Header:
         return float(low), float(high)
 
     def _nearest_valid(self, value: float, direction: int) -> float:
-        while value in self.nodata:
+        spans = list(map(self._span, self.nodata))
+        while span := next((span for span in spans if span[0] <= value <= span[1]), None):
+            value = span[direction > 0]
             if self.dtype.kind == "f":
                 with np.errstate(all="ignore"):
                     value = float(np.nextafter(self.dtype.type(value), self.dtype.type(direction * math.inf)))
@@ -180,6 +276,9 @@ class Header:
         """Return strict, compact JSON. Fields at their defaults are left out."""
         record = {item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default}
         record["dtype"] = self.dtype.name
+        record["coordinates"] = [each and shortened(each, self.metadata) for each in self.coordinates]
+        for name in ("coordinates", "coordinate_units"):
+            record[name] = record[name] if any(record[name]) else {}
         return json.dumps({k: v for k, v in record.items() if v != {}}, separators=(",", ":"), allow_nan=False)
 
     @classmethod
@@ -187,6 +286,10 @@ class Header:
         """Read what `to_json` wrote, ignoring keys that a later version may have added."""
         try:
             record = json.loads(text)
+            record["coordinates"] = [
+                lengthened(each, min(n, MAX_LENGTH), record.get("metadata", {}))
+                for each, n in zip(record.get("coordinates", ()), record["shape"], strict=False)
+            ]
             header = cls(**{item.name: record[item.name] for item in fields(cls) if item.name in record})
             low, high = header._limits()
             sound = (
@@ -198,11 +301,17 @@ class Header:
                 and math.isfinite(header.offset / header.scale)
                 and low <= high
             )
-        except (ValueError, TypeError, AttributeError, ArithmeticError, RecursionError):
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):
             sound = False
         if not sound:
             raise InputError("The stored description of the cube is damaged. Copy or make the file again.")
         return header
+
+
+def _fitting(coordinates: Any, length: int) -> tuple[float, ...] | None:
+    """Return an axis's coordinates, if there is a finite one for each position."""
+    values = np.asarray(() if coordinates is None else coordinates, np.float64)
+    return tuple(values.tolist()) if values.size and values.shape == (length,) and np.isfinite(values).all() else None
 
 
 def _type_range(dtype: np.dtype[Any]) -> tuple[float, float]:
@@ -219,6 +328,6 @@ def _storable(value: float | None, dtype: np.dtype[Any]) -> float | None:
     low, high = _type_range(dtype)
     if dtype.kind != "f":
         return int(value) if value == int(value) and low <= value <= high else None
-    if math.isclose(abs(value), high, rel_tol=1e-5):  # text headers round the customary −3.4028235e38
+    if high < abs(value) < high * 1.01:  # the type's limit, rounded up
         return math.copysign(high, value)
     return float(dtype.type(value)) if low <= value <= high else None

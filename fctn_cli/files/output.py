@@ -10,10 +10,11 @@ import numpy as np
 from fctn_cli.arrays import Grid
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import no_warnings, size_text
-from fctn_cli.files.access.writing import Result, Target, UnexpectedGap
+from fctn_cli.files.access.writing import FACTS, Result, Target, UnexpectedGap
 from fctn_cli.files.header import Header
+from fctn_cli.files.losses import lost
 from fctn_cli.files.opening import OpenCube
-from fctn_cli.files.registry import Format, format_named, format_of_output, suffix_of
+from fctn_cli.files.registry import FORMATS, Format, format_named, format_of_output, suffix_of
 
 
 def output_header(path: str | Path, header: Header, *, has_missing: bool = False) -> Header:
@@ -27,8 +28,7 @@ def check_output(
     """Refuse an output that could not be written, and return the files that it will consist of."""
     path = Path(path)
     entry, stored = _plan(path, header, has_missing)
-    module = entry.load()
-    paths: list[Path] = module.outputs(path, stored) if hasattr(module, "outputs") else [path]
+    paths = entry.outputs(path, stored)
     folder = path if os.path.isdir(path) and path not in paths else path.parent
     if not os.path.isdir(folder):
         raise InputError(f"The folder {folder} does not exist. Create it, or choose another output with -o.")
@@ -40,7 +40,7 @@ def check_output(
         if file.exists() and not file.is_file():
             raise InputError(f"{file} is a folder or a device, not a file. Choose another output with -o.")
     needed = stored.nbytes
-    if source is not None and source.header.format == entry.name and hasattr(module, "list_datasets"):
+    if source is not None and source.header.format == entry.name and entry.is_container:
         needed = max(needed, source.files[0].stat().st_size)  # the other variables come along
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
@@ -63,7 +63,7 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCu
     def attempt(has_missing: bool) -> None:
         entry, adapted = _plan(path, header, has_missing)
         with no_warnings():
-            entry.load().write(Result(path, adapted, values, has_missing, stored, header.format != entry.name))
+            entry.write(Result(path, adapted, values, has_missing, stored, header.format != entry.name))
 
     # Gaps can change the stored type. Starting again at the first one is cheaper than a scan for them.
     try:
@@ -74,13 +74,44 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCu
 
 def default_suffix(cube: OpenCube) -> str:
     """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
-    entry = format_named(cube.header.format)
-    suffix = suffix_of(cube.files[0])
-    return suffix if suffix in entry.suffixes else entry.suffixes[0]
+    return format_named(cube.header.format).result_suffix(suffix_of(cube.files[0]))
+
+
+def exact_suffix(header: Header) -> str:
+    """Return the suffix of the format that `header` was read from if that keeps every value, and else HDF5's."""
+    exact = (entry.result_suffix() for entry in FORMATS if entry.name == header.format and not entry.lossy)
+    return next(exact, ".h5")
+
+
+def is_lossy(path: str | Path, header: Header, *, has_missing: bool = False) -> bool:
+    """Whether the format of `path` changes the values that it is given."""
+    return _plan(Path(path), header, has_missing)[0].lossy
+
+
+def conversion_notes(path: str | Path, header: Header, *, has_missing: bool = False) -> list[str]:
+    """Return a line that names what `header` says and a result at `path` will not, if there is any such thing."""
+    entry, adapted = _plan(Path(path), header, has_missing)
+    if entry.name == header.format and adapted.dtype == header.dtype:
+        return []
+    name, metadata = Path(path).name, header.metadata
+    notes = []
+    if words := lost(header, adapted, entry.keeps(adapted)):
+        listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+        better = ".ome.tif" if entry.name == "tiff" and words == [FACTS["spacing"]] else "the input's own format"
+        notes.append(f"{name} will not hold {listed}. To lose nothing, write to {better}.")
+    if "band_scales" in metadata and entry.name != header.format and "attributes" in entry.keeps(adapted):
+        notes.append(
+            f"{name} will hold the stored numbers, with the bands' gains and offsets as the attributes band_scales "
+            "and band_offsets. Other programs do not apply those."
+        )
+    return notes
 
 
 def _plan(path: Path, header: Header, has_missing: bool) -> tuple[Format, Header]:
     entry = format_of_output(path, header)
     with no_warnings():
-        adapted = entry.load().adapt(header, Target(path, entry.name, has_missing))
-    return entry, replace(adapted, format=entry.name)
+        adapted = entry.adapt(header, Target(path, entry.name, has_missing))
+    moved = header.rearranged(adapted.shape, adapted.axes)
+    return entry, replace(
+        adapted, format=entry.name, coordinates=moved.coordinates, coordinate_units=moved.coordinate_units
+    )

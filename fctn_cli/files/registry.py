@@ -11,6 +11,7 @@ from typing import Concatenate, ParamSpec
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
+from fctn_cli.files.access.writing import is_dated_bands
 from fctn_cli.files.formats.protocol import Driver, Format
 from fctn_cli.files.header import Header
 
@@ -43,14 +44,14 @@ def _needs_mat73(header: Header) -> bool:
 
 def _is_map(header: Header) -> bool:
     bands_only = sum(n > 1 for n in header.canonical_shape[2:]) <= 1
-    return header.format == "geotiff" or ("geotransform" in header.metadata and bands_only)
+    return header.format == "geotiff" or ("geotransform" in header.metadata and (bands_only or is_dated_bands(header)))
 
 
 @_entry("netcdf", "NetCDF", signatures.NETCDF_SUFFIXES, signatures.is_netcdf, extra="netCDF4")
 def _netcdf() -> Driver:
     import fctn_cli.files.formats.netcdf.variable as variable
 
-    return Driver(variable, variable, variable.list_datasets)
+    return Driver(variable, variable, variable.list_datasets, keeps=variable.keeps)
 
 
 @_entry("mat73", "MATLAB 7.3", (".mat",), _magic(rb"MATLAB 7\.3"), suits=_needs_mat73)
@@ -64,7 +65,7 @@ def _mat73() -> Driver:
 def _hdf5() -> Driver:
     import fctn_cli.files.formats.hdf5 as hdf5
 
-    return Driver(hdf5, hdf5, hdf5.list_datasets)
+    return Driver(hdf5, hdf5, hdf5.list_datasets, keeps=hdf5.keeps)
 
 
 @_entry("mat", "MATLAB", (".mat",), signatures.is_mat)
@@ -92,21 +93,21 @@ def _npz() -> Driver:
 def _geotiff() -> Driver:
     import fctn_cli.files.formats.tiff.geotiff as geotiff
 
-    return Driver(geotiff, geotiff)
+    return Driver(geotiff, geotiff, keeps=geotiff.keeps)
 
 
 @_entry("tiff", "TIFF", (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".btf"), _magic(signatures.TIFF))
 def _tiff() -> Driver:
     import fctn_cli.files.formats.tiff.stack as stack
 
-    return Driver(stack, stack, stack.list_datasets)
+    return Driver(stack, stack, stack.list_datasets, keeps=stack.keeps)
 
 
 @_entry("nifti", "NIfTI", (".nii", ".nii.gz"), signatures.is_nifti, extra="nibabel")
 def _nifti() -> Driver:
     import fctn_cli.files.formats.nifti as nifti
 
-    return Driver(nifti, nifti)
+    return Driver(nifti, nifti, keeps=nifti.keeps)
 
 
 @_entry("png", "PNG", (".png",), _magic(rb"\x89PNG\r\n"))
@@ -148,7 +149,7 @@ def _video() -> Driver:
 def _envi() -> Driver:
     import fctn_cli.files.formats.envi.raster as raster
 
-    return Driver(raster, raster, outputs=raster.outputs)
+    return Driver(raster, raster, outputs=raster.outputs, keeps=raster.keeps)
 
 
 @_entry("frames", "A folder of frames", (".frames",), recognises_folder=lambda path: True)
@@ -160,6 +161,10 @@ def _frames() -> Driver:
 
 def format_named(name: str) -> Format:
     return next(entry for entry in FORMATS if entry.name == name)
+
+
+def input_suffixes() -> set[str]:
+    return {suffix for entry in FORMATS for suffix in entry.suffixes}
 
 
 def suffix_of(path: Path) -> str:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fctn_cli.arrays import Grid, slabs
-from fctn_cli.files.values import Values
+from fctn_cli.arrays import Grid
+from fctn_cli.files.values import pieces_of
 
 
 class Summary(NamedTuple):
@@ -19,9 +19,8 @@ class Summary(NamedTuple):
 
 
 def summarize(grid: Grid) -> Summary:
-    pieces = grid.pieces() if isinstance(grid, Values) else (grid[region] for region in slabs(grid.shape))
     count, total, low, high = 0, 0.0, math.inf, -math.inf
-    for piece in pieces:
+    for piece in pieces_of(grid):
         finite = np.isfinite(piece)
         observed = piece if finite.all() else piece[finite]
         if observed.size:

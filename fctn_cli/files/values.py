@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Region
+from fctn_cli.arrays import Array, Grid, Region, slabs
 from fctn_cli.files.access.reading import Stored, plain_errors
 from fctn_cli.files.access.regions import blocks, extent, inverse, permuted, spelled_out
 from fctn_cli.files.masks import Alignment, Mask
@@ -54,3 +54,8 @@ class Values:
                 for alignment in self._alignments:
                     np.copyto(values, np.nan, where=self._mask.hides(region, alignment))
         return values
+
+
+def pieces_of(grid: Grid) -> Iterator[Array]:
+    """Yield every value of a grid once, in any order."""
+    return grid.pieces() if isinstance(grid, Values) else (grid[region] for region in slabs(grid.shape))

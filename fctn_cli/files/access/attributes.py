@@ -4,11 +4,13 @@ import base64
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import dates
 
 _PACKING = ("scale_factor", "add_offset")
 _NODATA = ("_FillValue", "missing_value")
@@ -84,24 +86,31 @@ def numbers_of(value: Any) -> list[float]:
         return []
 
 
-def with_cf(header: Header, attributes: Mapping[str, Any]) -> Header:
-    """Return `header` with the units, packing, nodata and valid range that `attributes` declare."""
+def stored_numbers(header: Header, attributes: Mapping[str, Any], name: str) -> list[float]:
+    """Return the finite numbers of an attribute that has the variable's own type, which `_Unsigned` may amend."""
+    numbers = [number for number in numbers_of(attributes.get(name)) if math.isfinite(number)]
+    if header.dtype.kind != "u" or text_of(attributes.get("_Unsigned")).lower() != "true":
+        return numbers
+    return [number % 2 ** (8 * header.dtype.itemsize) for number in numbers]
+
+
+def with_cf(header: Header, attributes: Mapping[str, Any], literally: bool = False) -> Header:
+    """Return `header` with the units, packing, nodata and valid range that `attributes` declare.
+
+    Read `literally`, the range is in stored units whatever its type.
+    """
 
     def finite(name: str) -> list[float]:
         return [number for number in numbers_of(attributes.get(name)) if math.isfinite(number)]
 
-    def stored(name: str) -> list[float]:
-        if header.dtype.kind != "u" or text_of(attributes.get("_Unsigned")).lower() != "true":
-            return finite(name)
-        return [number % 2 ** (8 * header.dtype.itemsize) for number in finite(name)]
-
+    stored = partial(stored_numbers, header, attributes)
     scale, offset = float([*finite("scale_factor"), 1][0] or 1), float([*finite("add_offset"), 0][0])
     nodata = [*stored("_FillValue"), *stored("missing_value")]
     limits: list[float | None] = [*stored("valid_range")]
     if len(limits) != 2:
         limits = [next(iter(stored(name)), None) for name in ("valid_min", "valid_max")]
     in_floats = any(np.asarray(attributes[name]).dtype.kind == "f" for name in _VALIDITY if name in attributes)
-    if in_floats and header.dtype.kind in "iu" and (scale, offset) != (1, 0):
+    if in_floats and not literally and header.dtype.kind in "iu" and (scale, offset) != (1, 0):
         # Against CF, reanalyses give the range of packed integers in physical units, and mark that by its type.
         limits = [None if limit is None else round((limit - offset) / scale) for limit in limits]
         limits = limits if scale > 0 else limits[::-1]
@@ -136,7 +145,9 @@ def cf_attributes(header: Header) -> dict[str, Any]:
     if declared.fill != header.fill:
         amend(_NODATA, _FillValue=None if header.fill is None else header.dtype.type(header.fill))
     if declared.valid_range != header.valid_range:
-        amend(_VALIDITY, valid_min=header.valid_range[0], valid_max=header.valid_range[1])
+        whole = header.dtype.kind != "f"  # the type says that the range is in stored units
+        low, high = (int(limit) if whole and limit is not None else limit for limit in header.valid_range)
+        amend(_VALIDITY, valid_min=low, valid_max=high)
     if declared.units != header.units:
         amend(("units",), units=header.units)
     if header.dtype.kind != "u":
@@ -146,7 +157,12 @@ def cf_attributes(header: Header) -> dict[str, Any]:
 
 def shared_attributes(header: Header) -> dict[str, Any]:
     """Return metadata that came from another format as attributes, so that a conversion does not lose it."""
-    return {name: header.metadata[name] for name in _SHARED if name in header.metadata}
+    attributes = {name: header.metadata[name] for name in _SHARED if name in header.metadata}
+    if "date" in header.metadata and header.date is not None:
+        attributes["time_coverage_start"] = dates.text(header.date, header.calendar)
+    if "band_names" in header.metadata:
+        attributes["band_names"] = "\n".join(header.metadata["band_names"])
+    return attributes
 
 
 def shared_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,8 +174,19 @@ def shared_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
             metadata[name] = attributes[name] if isinstance(attributes.get(name), str) else None
         elif numbers and count in (0, len(numbers)) and all(map(math.isfinite, numbers)):
             metadata[name] = numbers[0] if count == 1 else numbers
+    if isinstance(names := attributes.get("band_names"), str):
+        metadata["band_names"] = names.split("\n")
     return metadata
 
 
 # How many numbers each holds: 0 for any, None for text.
-_SHARED = {"crs": None, "geotransform": 6, "wavelengths": 0, "wavelength_units": None, "affine": 16, "frame_rate": 1}
+_SHARED = {
+    "crs": None,
+    "geotransform": 6,
+    "wavelengths": 0,
+    "wavelength_units": None,
+    "band_scales": 0,
+    "band_offsets": 0,
+    "affine": 16,
+    "frame_rate": 1,
+}

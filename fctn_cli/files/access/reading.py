@@ -2,20 +2,22 @@
 
 import logging
 import math
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.regions import Sliceable
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import dates
+from fctn_cli.resources import machine_memory
 
 LISTED_NAMES = 12  # more would not fit a line
 
@@ -113,6 +115,16 @@ class Request:
         return array
 
 
+def with_band_dates(header: Header) -> Header:
+    """Return a header of rows × columns × bands, with the bands as a time axis if their names are dates."""
+    days = dates.parse_all(header.metadata.get("band_names", ()))
+    if days is None:
+        return header
+    if len(header.shape) == 2:
+        return replace(header, metadata=header.metadata | {"date": dates.text(days[0])})
+    return replace(header, axes=("row", "column", "time")).with_axis(2, days, DATE_UNITS)
+
+
 def check_length(path: Path, declared: int) -> None:
     if (size := path.stat().st_size) < declared:
         raise InputError(
@@ -152,12 +164,6 @@ def silence(logger_name: str) -> None:
     """Keep a library's remarks on odd files off the terminal. What matters in them becomes an error or a note."""
     logger = logging.getLogger(logger_name)
     logger.handlers, logger.propagate = [logging.NullHandler()], False
-
-
-def machine_memory() -> int:
-    if not hasattr(os, "sysconf"):  # Windows has none, and refuses an allocation that cannot fit
-        return 1 << 40
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def shape_text(shape: Sequence[int]) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 
 from fctn_cli.arrays import SLAB_ENTRIES, Array, Region, slabs
 
+SAMPLE_RUNS, SAMPLE_ENTRIES = 6, 1 << 15  # of a sample, and in each run: a compressed file inflates a chunk for each
+
 
 class Sliceable(Protocol):
     """An array in memory or on disk, asked only for regions that give a start and a stop on every axis."""
@@ -58,3 +60,15 @@ def blocks(shape: Sequence[int], order: Sequence[int], chunks: Sequence[int] | N
     for slab in slabs(counts, max(1, SLAB_ENTRIES // math.prod(chunks))):
         parts = zip(permuted(slab, inverse(order)), chunks, shape, strict=True)
         yield tuple(slice(part.start * chunk, min(part.stop * chunk, n)) for part, chunk, n in parts)
+
+
+def sampled(array: Sliceable, shape: Sequence[int]) -> Array:
+    """Return a bounded, flat sample of an array: runs of entries, spread evenly along its leading axes."""
+    if math.prod(shape) <= SAMPLE_RUNS * SAMPLE_ENTRIES:
+        return np.asarray(array[whole(shape)]).ravel()
+    sides = extent(next(slabs(tuple(shape), SAMPLE_ENTRIES)))
+    runs = []
+    for share in (np.arange(SAMPLE_RUNS) + 0.5) / SAMPLE_RUNS:
+        starts = [round(share * (n - side)) for n, side in zip(shape, sides, strict=True)]
+        runs.append(np.ravel(array[tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True))]))
+    return np.concatenate(runs)

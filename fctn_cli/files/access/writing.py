@@ -9,14 +9,31 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.reading import Stored, shape_text
 from fctn_cli.files.access.regions import Sliceable, blocks, extent, inverse, permuted, whole
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import dates
+from fctn_cli.files.labels.coordinates import PER_BAND
 
 RUN_ENTRIES = 1 << 12  # a run this long fills whole pages of a file
 SPOOL_BYTES = 1 << 26  # a larger result is turned from rows into frames on disk, not in memory
+FACTS = {  # what a format's `keeps` may name, and how a notice calls it
+    "crs": "the map projection",
+    "geotransform": "the place on the map",
+    "affine": "the affine",
+    "spacing": "the voxel size",
+    "wavelengths": "the wavelengths",
+    "band_names": "the bands' names",
+    "band_scales": "the bands' gains and offsets",
+    "dates": "the dates",
+    "coordinates": "the coordinates",
+    "frame_rate": "the frame rate",
+    "units": "the units",
+    "classes": "what the classes mean",
+}
 
 
 class UnexpectedGap(Exception):
@@ -148,12 +165,26 @@ def stack_axes(header: Header) -> list[tuple[str, int]]:
     return [(role, n) for role, n in zip(header.canonical_axes[2:], header.canonical_shape[2:], strict=True) if n > 1]
 
 
+def is_dated_bands(header: Header) -> bool:
+    """Whether the cube is rows × columns × bands × dates, which a raster can hold as each date's bands in turn."""
+    roles = [role for role, _ in stack_axes(header)]
+    dated = "time" in roles and header.coordinate_units[header.axes.index("time")] == DATE_UNITS
+    return dated and roles in (["band", "time"], ["colour", "time"])
+
+
 def as_bands(header: Header, target: Target, instead: str = ".h5, .nc or .npy") -> Header:
-    """Fit a header to a format that holds rows × columns × bands."""
+    """Fit a header to a format that holds rows × columns × bands. Bands that are dates are named so."""
     if header.format == target.format:
         return header
     stack = stack_axes(header)
     if len(stack) > 1:
         raise target.cannot_hold(f"{shape_text(header.shape)} values, only rows × columns × bands", instead)
     shape = (*header.canonical_shape[:2], *(n for _, n in stack))
-    return replace(header, shape=shape, axes=("row", "column", *(role for role, _ in stack)))
+    header = header.rearranged(shape, ("row", "column", *(role for role, _ in stack)))
+    count = stack[0][1] if stack else 1
+    lists = {name: items for name in PER_BAND if (items := header.metadata.get(name))}
+    lists = {name: items * count if len(items) == 1 else items for name, items in lists.items()}  # one band's series
+    lists = {name: items if len(items) == count else None for name, items in lists.items()}
+    if stack and (days := header.coordinates[2]) and header.coordinate_units[2] == DATE_UNITS:
+        lists["band_names"] = [dates.text(day, header.calendar) for day in days]
+    return replace(header, metadata=header.metadata | lists)

@@ -5,6 +5,8 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,13 @@ import numpy as np
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import attributes as attrs
+from fctn_cli.files.access.conventions import checked
 from fctn_cli.files.access.reading import Dataset, Request, Stored
-from fctn_cli.files.access.writing import Result, Target, with_nodata
+from fctn_cli.files.access.writing import FACTS, Result, Target, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, role_named, roles_of_labels
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import cf
 
 CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
 _VERSIONS = ("v108", "latest")  # the oldest layout in which an attribute may pass 64 kB
@@ -64,11 +68,12 @@ def read(request: Request) -> Stored:
         },
         "scales": _scales(dataset),
         "vectors": _vectors(dataset, file[name.rpartition("/")[0] or "/"]),
+        "classes": "an enumerated type" if len(h5py.check_enum_dtype(dataset.dtype) or ()) > 2 else None,
         "big_endian": dataset.dtype.str.startswith(">") or None,
         "gzip": dataset.compression_opts if dataset.compression == "gzip" else None,
     }
-    header = Header("hdf5", dataset.shape, _roles(dataset), dataset.dtype.str, dataset=name, metadata=metadata)
-    return Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks)
+    header = _labelled(Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset)
+    return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
 
 
 def _linked_name(file: h5py.File, request: Request) -> str | None:
@@ -165,8 +170,21 @@ def _attached(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
         return []
 
 
-def _roles(dataset: h5py.Dataset) -> tuple[str, ...]:
-    """Take the roles from dimension labels or scales, or from an attribute that lists the axes."""
+def _labelled(header: Header, dataset: h5py.Dataset) -> Header:
+    """Return `header` with the roles and coordinates of the dataset's axes."""
+    group, listings = dataset.file[str(header.dataset).rpartition("/")[0] or "/"], _axis_names(dataset)
+    variables = [_coordinate(dataset, axis, group, [each[axis] for each in listings]) for axis in range(dataset.ndim)]
+    by_name = [roles_of_labels(labels) for labels in listings]
+    roles = [
+        next(filter(None, (each[axis] for each in by_name)), cf.role(variable.attributes) if variable else UNKNOWN)
+        for axis, variable in enumerate(variables)
+    ]
+    mapping = _sibling(group, attrs.text_of(dataset.attrs.get("grid_mapping", "")))
+    return cf.labelled(replace(header, axes=tuple(roles)), variables, None if mapping is None else _attributes(mapping))
+
+
+def _axis_names(dataset: h5py.Dataset) -> list[list[str]]:
+    """Return each naming of the axes: by dimension labels, by scales, or by an attribute that lists them."""
     choices = [
         dataset.attrs.get("DIMENSION_LABELS"),
         [next((scale.name.rpartition("/")[2] for scale in _attached(dataset, a)), "") for a in range(dataset.ndim)],
@@ -180,13 +198,44 @@ def _roles(dataset: h5py.Dataset) -> tuple[str, ...]:
             labels = re.split(r"[,:\s]+", labels[0].strip())
         if len(labels) == 1 and all(map(role_named, labels[0])):
             labels = [role_named(letter) for letter in labels[0]]
-        if len(labels) == dataset.ndim and any(roles := roles_of_labels(labels)):
-            found.append(roles)
-    return tuple(next(filter(None, (roles[axis] for roles in found)), UNKNOWN) for axis in range(dataset.ndim))
+        if len(labels) == dataset.ndim:
+            found.append(labels)
+    return found
+
+
+def _coordinate(dataset: h5py.Dataset, axis: int, group: h5py.Group, names: list[str]) -> cf.Variable | None:
+    """Return an axis's dimension scale, or else the list beside the dataset that has the axis's name.
+
+    Failing those, a list with a name like `wavelength` or `time` serves the only axis of its length.
+    """
+    length = dataset.shape[axis]
+    named = [*_attached(dataset, axis), *(_sibling(group, name) for name in names)]
+    likely = (
+        _sibling(group, name) for name in group if dataset.shape.count(length) == 1 and roles_of_labels([name])[0]
+    )
+    for item in chain(named, likely):
+        if item is None or item.external or "not a netCDF variable" in attrs.text_of(item.attrs.get("NAME")):
+            continue
+        with suppress(OSError):  # a filter that only this list needs
+            if item.shape == (length,):
+                return cf.Variable(item[()], _attributes(item))
+            if item.shape == (length + 1,) and item.dtype.kind in "iuf" and item in named:  # the edges of NeXus's bins
+                return cf.Variable(np.convolve(item[()], [0.5, 0.5], "valid"), _attributes(item))
+    return None
+
+
+def _sibling(group: h5py.Group, name: str) -> h5py.Dataset | None:
+    if name in ("", ".") or "/" in name or isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+        return None
+    return item if isinstance(item := group.get(name), h5py.Dataset) else None
 
 
 def adapt(header: Header, target: Target) -> Header:
     return with_nodata(header, target)
+
+
+def keeps(header: Header) -> set[str]:
+    return {*FACTS, "attributes"}
 
 
 def write(result: Result) -> None:
@@ -266,7 +315,10 @@ def _create(file: h5py.File, result: Result) -> h5py.Dataset:
     file.attrs.update(attrs.all_from_plain(metadata.get("file_attributes", {})))
     for group, attributes in metadata.get("group_attributes", {}).items():
         file.require_group(group).attrs.update(attrs.all_from_plain(attributes))
-    dataset.attrs.update(attrs.shared_attributes(header) | attrs.cf_attributes(header))
+    dataset.attrs.update(attrs.cf_attributes(header))
+    if result.converted:
+        _describe(dataset, header)
+        return dataset
     for name, vector in metadata.get("vectors", {}).items():
         file[name] = attrs.from_plain(vector["values"])
         file[name].attrs.update(attrs.all_from_plain(vector["attributes"]))
@@ -276,7 +328,20 @@ def _create(file: h5py.File, result: Result) -> h5py.Dataset:
             file[scale["dataset"]].attrs.update(attrs.all_from_plain(scale["attributes"]))
             file[scale["dataset"]].make_scale(scale["name"])
         dataset.dims[scale["axis"]].attach_scale(file[scale["dataset"]])
-    if header.axes_source == "file" and result.converted:
-        for dimension, role in zip(dataset.dims, header.axes, strict=True):
-            dimension.label = role
     return dataset
+
+
+def _describe(dataset: h5py.Dataset, header: Header) -> None:
+    """Write what another format knew: as attributes, and as dimension scales where those do not imply an axis."""
+    dataset.attrs.pop("DIMENSION_LABELS", None)
+    dataset.attrs.update(attrs.shared_attributes(header))
+    for axis, (dimension, role) in enumerate(zip(dataset.dims, header.axes, strict=True)):
+        if header.axes_source == "file":
+            dimension.label = role
+        stated = header.coordinates[axis] or role in header.metadata.get("spacing", {})
+        if stated and (variable := cf.variable_of(header, axis)):
+            name = f"{role}_{axis}" if role in dataset.parent else role
+            scale = dataset.parent.create_dataset(name, data=variable.values)
+            scale.attrs.update(variable.attributes)
+            scale.make_scale(name)
+            dimension.attach_scale(scale)

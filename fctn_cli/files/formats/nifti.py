@@ -15,14 +15,17 @@ from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import from_base64, to_base64
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.reading import Request, Stored, silence
-from fctn_cli.files.access.writing import Result, Target, unpacked, widened, without_nodata
+from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, widened, without_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels.units import metres, seconds
 
 silence("nibabel.global")
 
 _ROLES = ("row", "column", "depth", "time", "other", "other", "other")
 _READ_BYTES = 1 << 24
+_SPACE_UNITS, _TIME_UNITS = {1: "m", 2: "mm", 3: "µm"}, {8: "s", 16: "ms", 24: "µs"}  # the codes in `xyzt_units`
+_LABEL_INTENTS = (1002, 1003)  # the values are indices into a list of labels, or of anatomical names
 
 
 def read(request: Request) -> Stored:
@@ -36,7 +39,8 @@ def read(request: Request) -> Stored:
     shape, dtype = nifti.get_data_shape(), nifti.get_data_dtype()
     request.check_array(shape, dtype)
     slope, intercept = nifti.get_slope_inter()
-    affine = nifti.get_best_affine()
+    affine, space = nifti.get_best_affine(), _SPACE_UNITS.get(int(nifti["xyzt_units"]) & 7)
+    affine[:3] *= round((metres(space) or 1e-3) * 1e3, 9)
     described = io.BytesIO()
     _single_file(nifti).write_to(described)
     header = Header(
@@ -48,6 +52,8 @@ def read(request: Request) -> Stored:
         offset=intercept or 0.0,
         metadata={
             "affine": affine.ravel().tolist() if np.isfinite(affine).all() else None,
+            "spacing": _spacing(nifti, space),
+            "classes": "the intent code of labels" if nifti["intent_code"] in _LABEL_INTENTS else None,
             "nifti": to_base64(described.getvalue()),
         },
     )
@@ -64,6 +70,15 @@ def read(request: Request) -> Stored:
                 raise EOFError("it holds fewer values than its header declares")
         file.read(1)  # reaching the end has gzip verify its checksum
     return Stored(header, data.view(dtype).reshape(shape, order="F"), files, data.nbytes, layout=layout)
+
+
+def _spacing(nifti: Any, space: str | None) -> dict[str, list[Any]]:
+    """Return the voxel size and repetition time. Programs that know neither write ones, with no units."""
+    steps = [abs(float(str(step))) for step in nifti.get_zooms()]  # as the decimals that float32 stands for
+    space = space or ("mm" if set(steps[:3]) != {1} else None)
+    units = (space, space, space, _TIME_UNITS.get(int(nifti["xyzt_units"]) & 56))
+    sizes = zip(_ROLES, steps, units, strict=False)
+    return {role: [step, unit] for role, step, unit in sizes if unit and 0 < step < np.inf}
 
 
 def _opened(path: Path) -> Any:
@@ -94,11 +109,26 @@ def adapt(header: Header, target: Target) -> Header:
     if len(header.shape) > len(_ROLES):
         raise target.cannot_hold(f"more than {len(_ROLES)} axes", ".h5 or .npy")
     if header.format != "nifti":  # the slope is only a float32, so another format's packing would lose digits
-        header = replace(unpacked(header), shape=header.canonical_shape, axes=header.canonical_axes)
+        header = _in_nifti_order(unpacked(header))
     header = widened(
         without_nodata(header, target), "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
     )
     return replace(header, dataset=None, units=None)
+
+
+def _in_nifti_order(header: Header) -> Header:
+    """Put rows and columns first. Where sizes are known, depth must be third and time fourth for them to apply."""
+    axes = list(zip(header.canonical_axes, header.canonical_shape, strict=True))
+    steps, roles = header.metadata.get("spacing", {}), [role for role, _ in stack_axes(header)]
+    if (steps or "affine" in header.metadata) and ("depth" in roles or ("time" in roles and "time" in steps)):
+        axes += [] if "depth" in header.axes or len(axes) == len(_ROLES) else [("depth", 1)]
+        axes.sort(key=lambda axis: _ROLES.index(axis[0] if axis[0] in _ROLES else "other"))
+    return header.rearranged([n for _, n in axes], [role for role, _ in axes])
+
+
+def keeps(header: Header) -> set[str]:
+    timed = header.axes[3:4] == ("time",) and "time" in header.metadata.get("spacing", {})
+    return {"affine", "spacing", *(["frame_rate"] if timed else [])}
 
 
 def write(result: Result) -> None:
@@ -114,16 +144,29 @@ def write(result: Result) -> None:
 
 def _write_plain(file: Any, result: Result) -> None:
     header = result.header
-    if "nifti" in header.metadata:
-        nifti = _single_file(_parse(io.BytesIO(from_base64(header.metadata["nifti"]))))
-    else:
-        kind: Any = nibabel.Nifti1Header if max(header.shape) < 1 << 15 else nibabel.Nifti2Header
-        nifti, affine = kind(), np.reshape(header.metadata.get("affine", np.eye(4)), (4, 4))
-        nifti.set_data_shape(header.shape)
-        nifti.set_qform(affine, code="unknown")  # for the voxel sizes
-        nifti.set_sform(affine, code="aligned")
+    nifti = (
+        _single_file(_parse(io.BytesIO(from_base64(header.metadata["nifti"])))) if "nifti" in header.metadata else None
+    )
+    if nifti is None or nifti.get_data_shape() != header.shape:
+        nifti = _invented(header)
     nifti.set_data_dtype(header.dtype)
     nifti.set_slope_inter(header.scale, header.offset)
     nifti.write_to(file)
     layout = range(len(header.shape))[::-1]
     result.fill(RawArray(file, header.shape, nifti.get_data_dtype(), nifti.get_data_offset(), layout).allocate())
+
+
+def _invented(header: Header) -> Any:
+    """Return a NIfTI header with the affine, voxel size and time step of a cube from another format."""
+    kind: Any = nibabel.Nifti1Header if max(header.shape) < 1 << 15 else nibabel.Nifti2Header
+    nifti, steps = kind(), header.metadata.get("spacing", {})
+    sizes = [(steps[role][0] * (metres(steps[role][1]) or 0) if role in steps else 0) * 1e3 for role in _ROLES[:3]]
+    affine = np.reshape(header.metadata.get("affine", np.diag([size or 1 for size in (*sizes, 1)])), (4, 4))
+    nifti.set_data_shape(header.shape)
+    nifti.set_qform(affine, code="unknown")  # for the voxel sizes
+    nifti.set_sform(affine, code="aligned")
+    step, unit = steps.get("time", (0, None)) if header.axes[3:4] == ("time",) else (0, None)
+    if interval := step * (seconds(unit) or 0):
+        nifti["pixdim"][4] = interval
+    nifti.set_xyzt_units("mm" if any(sizes) else None, "sec" if interval else None)
+    return nifti

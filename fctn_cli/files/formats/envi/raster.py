@@ -1,30 +1,48 @@
 """ENVI rasters: raw values beside a text header, seen as rows × columns × bands whatever the interleave."""
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import numbers_of
 from fctn_cli.files.access.raw import RawArray
-from fctn_cli.files.access.reading import Request, Stored
+from fctn_cli.files.access.reading import Request, Stored, plain_errors, with_band_dates
 from fctn_cli.files.access.writing import Result, Target, as_bands, unpacked, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.envi import header_text as envi_header
+from fctn_cli.files.formats.envi import map_info
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import dates
 
 _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _LAYOUTS = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 _DERIVED = ("samples", "lines", "bands", "header offset", "data type", "data ignore value")
+_CALIBRATION = {"band_scales": ("data gain values", 1.0), "band_offsets": ("data offset values", 0.0)}
+_PER_BAND = ("bbl", "fwhm", "wavelength", "band names", "data gain values", "data offset values")
+_ONLY_HERE = {"bbl": "the bad band list", "reflectance scale factor": "the reflectance scale factor"}
+
+
+class _GoodBands:
+    """The bad band list as an opacity: 0 throughout each band that it marks."""
+
+    def __init__(self, good: list[float]) -> None:
+        self._good = np.reshape(good, (1, 1, -1))
+
+    def __getitem__(self, region: Region, /) -> Array:
+        return self._good[:, :, region[2]]
 
 
 def read(request: Request) -> Stored:
     data_path, header_path = _pair(request.path)
-    fields = envi_header.read_fields(header_path)
+    with plain_errors(header_path):
+        fields = envi_header.parse_fields(header_path.read_bytes())
 
     def wrong(name: str, expected: str) -> InputError:
         found = f"'{name} = {' '.join(fields[name].split())[:40]}'" if name in fields else f"no '{name}'"
@@ -67,7 +85,14 @@ def read(request: Request) -> Stored:
         fill=next(iter(numbers_of(ignore)), None),
         metadata=_metadata(fields, math.prod(shape[2:])),
     )
-    return Stored(header, data, [data_path, header_path], layout=layout)
+    good = _per_band(fields, "bbl", math.prod(shape[2:])) or [1]
+    alpha = _GoodBands(good) if any(good) and not all(good) else None  # a list of only zeros was never filled in
+    if alpha:
+        request.notes.append(
+            f"Taking the {good.count(0)} bands that {header_path.name} lists as bad as missing. "
+            "To use their values, remove its bbl field."
+        )
+    return Stored(with_band_dates(header), data, [data_path, header_path], alpha=alpha, layout=layout)
 
 
 def _pair(path: Path) -> tuple[Path, Path]:
@@ -88,22 +113,60 @@ def _without_single_band(shape: list[int], interleave: str) -> tuple[list[int], 
     return (shape, _LAYOUTS[interleave]) if shape[2] > 1 else (shape[:2], (0, 1))
 
 
+def _per_band(fields: dict[str, str], name: str, bands: int) -> list[float] | None:
+    numbers = numbers_of(envi_header.items_of(fields.get(name, "")))
+    return numbers if len(numbers) == bands and np.isfinite(numbers).all() else None
+
+
 def _metadata(fields: dict[str, str], bands: int) -> dict[str, Any]:
-    wavelengths = numbers_of(envi_header.items_of(fields.get("wavelength", "")))
-    names = envi_header.items_of(fields.get("band names", ""))
+    names, date = envi_header.items_of(fields.get("band names", "")), dates.parse(fields.get("acquisition time", ""))
+    place = map_info.georeferencing(fields)
+    only_here = [
+        words
+        for name, words in _ONLY_HERE.items()
+        if not set(numbers_of(envi_header.items_of(fields.get(name, "")))) <= {1}
+    ]
+    if "map info" in fields and not place["crs"] and not re.match(r"\W*arbitrary", fields["map info"], re.IGNORECASE):
+        only_here.append("the map projection, which rasterio is absent for or does not know")
+    calibration = {key: _per_band(fields, name, bands) or [same] * bands for key, (name, same) in _CALIBRATION.items()}
+    calibrated = any(set(calibration[key]) != {same} for key, (_, same) in _CALIBRATION.items())
     return {
-        **envi_header.georeferencing(fields),
-        "wavelengths": wavelengths if len(wavelengths) == bands and np.isfinite(wavelengths).all() else None,
+        **place,
+        **(calibration if calibrated else {}),
+        "wavelengths": _per_band(fields, "wavelength", bands),
         "wavelength_units": fields.get("wavelength units"),
         "band_names": names if len(names) == bands else None,
+        "date": None if date is None else dates.text(date),
+        "classes": "the file type Classification" if "classif" in fields.get("file type", "").lower() else None,
         "nan_is_nodata": fields.get("data ignore value", "").lower() == "nan" or None,
+        "gdal_nodata": True,
+        "only_in": only_here and {"envi": only_here},
         "envi": {name: value for name, value in fields.items() if name not in _DERIVED},
     }
 
 
 def adapt(header: Header, target: Target) -> Header:
+    converted = header.format != target.format
     header = with_nodata(unpacked(as_bands(header, target)), target)
-    return replace(widened(header, "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64"), dataset=None)
+    header = widened(header, "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64")
+    metadata: dict[str, Any] = header.metadata | {"gdal_nodata": True}
+    if converted:
+        own, bands = metadata.get("envi", {}), math.prod(header.shape[2:])
+        own = {
+            name: text
+            for name, text in own.items()
+            if name not in _PER_BAND or len(envi_header.items_of(text)) == bands
+        }
+        place = map_info.map_fields(metadata) or {name: own[name] for name in map_info.MAP_FIELDS if name in own}
+        metadata["envi"] = own | place | _translated(header)
+        if "map info" not in place:
+            metadata |= {"geotransform": None, "crs": metadata.get("crs") if place else None}
+    return replace(header, dataset=None, metadata=metadata)
+
+
+def keeps(header: Header) -> set[str]:
+    own = {"envi"} if any(name in header.metadata.get("envi", {}) for name in (*_ONLY_HERE, "map info")) else set()
+    return {"crs", "geotransform", "wavelengths", "band_names", "band_scales", "dates", "units", *own}
 
 
 def outputs(path: Path, header: Header) -> list[Path]:
@@ -141,15 +204,17 @@ def _fields(header: Header) -> dict[str, Any]:
         "byte order": 0,
         "data ignore value": "NaN" if header.fill is None and metadata.get("nan_is_nodata") else header.fill,
         "data units": header.units,
-        **(metadata.get("envi") or _translated(metadata)),
+        **metadata.get("envi", {}),
     }
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _translated(metadata: dict[str, Any]) -> dict[str, Any]:
+def _translated(header: Header) -> dict[str, Any]:
+    metadata = header.metadata
     lists = {"wavelength": metadata.get("wavelengths"), "band names": metadata.get("band_names")}
+    lists |= {name: metadata.get(key) for key, (name, _) in _CALIBRATION.items()}
     return {
-        **envi_header.map_fields(metadata),
         "wavelength units": metadata.get("wavelength_units"),
+        "acquisition time": None if header.date is None else dates.text(header.date, header.calendar),
         **{name: envi_header.braced(items) for name, items in lists.items() if items},
     }

@@ -12,26 +12,36 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region, slabs
 from fctn_cli.files.access import attributes as attrs
+from fctn_cli.files.access.conventions import checked
 from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length
-from fctn_cli.files.access.writing import Result, Target, widened, with_nodata
+from fctn_cli.files.access.regions import sampled
+from fctn_cli.files.access.writing import FACTS, Result, Target, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.header import Header
 
 CHUNK_CACHE_BYTES = 1 << 24
+NEAR_LIMIT = 0.98  # measurements above this share of a type's limit show that the limit itself is saturation
+
+
+class _Saturated(Exception):
+    """A value of the result equals the default fill value, which readers would take for missing."""
 
 
 class _Variable:
     """A variable's stored values as `dtype`, which differs from its own where `_Unsigned` says so."""
 
-    def __init__(self, variable: Any, dtype: np.dtype[Any]) -> None:
+    def __init__(self, variable: Any, dtype: np.dtype[Any], reserved: float | None = None) -> None:
         self._variable, self._dtype, self._own = variable, dtype, variable.dtype.newbyteorder("=")
+        self._reserved = reserved
         variable.set_auto_maskandscale(False)
 
     def __getitem__(self, region: Region, /) -> Array:
         return np.asarray(self._variable[region], self._own).view(self._dtype)
 
     def __setitem__(self, region: Region, values: Array) -> None:
+        if self._reserved is not None and (values == self._reserved).any():
+            raise _Saturated
         self._variable[region] = values.view(self._own)
 
 
@@ -78,26 +88,49 @@ def read(request: Request) -> Stored:
     roles = coordinates.roles(variable)
     metadata = {
         **attrs.shared_metadata(attributes),
-        **coordinates.shared_metadata(variable, roles),
         "attributes": attrs.all_to_plain(attributes),
         "file_attributes": attrs.all_to_plain(vars(file)),
+        "classes": "an enumerated type" if isinstance(variable.datatype, netCDF4.EnumType) else None,
         "gzip": filters["complevel"] if filters.get("zlib") else None,
         "netcdf": {
             "model": file.data_model,
             "signed": variable.dtype.kind == "i",
             "dimensions": list(variable.dimensions),
+            "roles": list(roles),
+            "shape": list(shape),
             "unlimited": [dimension.name for dimension in variable.get_dims() if dimension.isunlimited()],
             "variables": coordinates.carried(variable),
         },
     }
     header = attrs.with_cf(Header("netcdf", shape, roles, dtype, dataset=name, metadata=metadata), attributes)
-    if "_FillValue" not in attributes and dtype.itemsize > 1 and (default := variable.get_fill_value()) is not None:
-        # Entries that were never written hold the library's default. Bytes have too few values to spare one.
-        unwritten = np.asarray(default).astype(dtype).item()
-        header = replace(header, sentinels=(*header.sentinels, unwritten))
+    header = coordinates.labelled(header)
     if chunks := _chunks(variable):
         variable.set_var_chunk_cache(CHUNK_CACHE_BYTES)
-    return Stored(header, _Variable(variable, header.dtype), [request.path], chunks=chunks)
+    data = _Variable(variable, header.dtype)
+    if (unwritten := _default_fill(variable, dtype)) is not None and variable.get_fill_value() is not None:
+        header = _with_unwritten(header, data, unwritten, request)
+    return checked(Stored(header, data, [request.path], chunks=chunks), request)
+
+
+def _default_fill(variable: Any, dtype: np.dtype[Any]) -> float | None:
+    """Return what readers mask in a variable that declares no fill value. Bytes have too few values to spare one."""
+    if "_FillValue" in vars(variable) or dtype.itemsize == 1:
+        return None
+    return np.array(netCDF4.default_fillvals[variable.dtype.str[1:]], variable.dtype).astype(dtype).item()
+
+
+def _with_unwritten(header: Header, data: _Variable, default: float, request: Request) -> Header:
+    """Entries that were never written hold the default fill value. In uint16 so do those that are saturated."""
+    if header.dtype == np.uint16 and default == np.iinfo(np.uint16).max and default not in header.nodata:
+        sample = sampled(data, header.shape)
+        start = f"Taking {default} in {request.path.name} as"
+        if ((sample > NEAR_LIMIT * default) & (sample < default)).any():
+            if (sample == default).any():
+                request.warnings.append(f"{start} saturated. If it means no data, add --missing={default}")
+            return header
+        if (sample == default).any():
+            request.warnings.append(f"{start} missing, by NetCDF's default. If it is measured, declare a _FillValue.")
+    return replace(header, sentinels=(*header.sentinels, default))
 
 
 def _chunks(variable: Any) -> tuple[int, ...] | None:
@@ -136,14 +169,31 @@ def adapt(header: Header, target: Target) -> Header:
     return replace(header, dataset=(header.dataset or "data").rpartition("/")[2])
 
 
+def keeps(header: Header) -> set[str]:
+    return {*FACTS, "attributes", *(["cf"] if "netcdf" in header.metadata else [])}
+
+
 def write(result: Result) -> None:
+    try:
+        _write(result)
+    except _Saturated:  # declaring another fill value would need one that no entry has, so the type is widened
+        wider = np.dtype(np.int32 if result.header.dtype.itemsize == 2 else np.int64)
+        _write(replace(result, header=replace(result.header, dtype=wider)))
+
+
+def _write(result: Result) -> None:
     header = result.header
     with atomic_path(result.path) as temporary:
         try:
             if result.original is None:
-                with _open(temporary, "w", format=header.metadata.get("netcdf", {}).get("model", "NETCDF4")) as file:
+                model = "NETCDF4" if result.converted else header.metadata["netcdf"]["model"]
+                with _open(temporary, "w", format=model) as file:
                     _fill(_create(file, result), result)
-            elif result.source is not None and _storage(result.source.header) == _storage(header):
+            elif (
+                result.source is not None
+                and _storage(result.source.header) == _storage(header)
+                and _as_declared(header)
+            ):
                 shutil.copyfile(result.original, temporary)
                 with _open(temporary, "r+") as file:
                     _fill(file[header.dataset], result)
@@ -155,12 +205,20 @@ def write(result: Result) -> None:
             raise OSError(f"{result.path.name} could not be written: {error}") from error
 
 
+def _as_declared(header: Header) -> bool:
+    """Whether the valid range is the one in the input's attributes, and not a correction of it."""
+    declared = attrs.with_cf(header, attrs.all_from_plain(header.metadata.get("attributes", {})))
+    return declared.valid_range == header.valid_range
+
+
 def _storage(header: Header) -> tuple[Any, ...]:
     return header.dtype, header.scale, header.offset, header.fill, header.valid_range, header.units
 
 
 def _fill(variable: Any, result: Result) -> None:
-    result.fill(_Variable(variable, result.header.dtype), _chunks(variable))
+    header = result.header
+    default = _default_fill(variable, header.dtype) if header.dtype.kind != "f" and header.dtype.itemsize < 8 else None
+    result.fill(_Variable(variable, header.dtype, None if default in header.nodata else default), _chunks(variable))
 
 
 def _define(group: Any, name: str, dtype: Any, dimensions: Any, attributes: dict[str, Any], **options: Any) -> Any:
@@ -188,22 +246,24 @@ def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
 
 def _define_result(group: Any, name: str, dimensions: Any, result: Result, shared: Any, **options: Any) -> Any:
     header = result.header
-    attributes, dtype = shared | attrs.cf_attributes(header), header.dtype
+    attributes, dtype = attrs.cf_attributes(header) | shared, header.dtype
+    if attributes.get("coordinates") == "":
+        del attributes["coordinates"]
     if dtype.kind == "u" and header.metadata.get("netcdf", {}).get("signed"):  # `_Unsigned` says what is meant
         dtype = np.dtype(f"i{dtype.itemsize}")
     if header.fill is not None and "_FillValue" in attributes:
         attributes["_FillValue"] = np.array(header.fill, header.dtype).view(dtype)[()]
     elif header.fill is None and dtype.kind == "f" and result.has_missing:
         attributes["_FillValue"] = dtype.type(np.nan)
-    # With filling off, no integer is taken for the library's default fill value.
     return _define(group, name, dtype, dimensions, attributes, fill_value=False, **options)
 
 
 def _create(file: Any, result: Result) -> Any:
     header, metadata = result.header, result.header.metadata
     shared: dict[str, Any] = {}
-    if (layout := metadata.get("netcdf")) is None:
-        layout, shared = coordinates.invented(header)
+    layout = metadata.get("netcdf", {})
+    if result.converted:
+        layout, shared = coordinates.converted_layout(header)
     _set_attributes(file, attrs.all_from_plain(metadata.get("file_attributes", {})))
     folder, _, name = str(header.dataset).rpartition("/")
     group = file.createGroup(folder) if folder else file

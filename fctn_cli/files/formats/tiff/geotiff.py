@@ -1,8 +1,9 @@
-"""GeoTIFF, through GDAL, as rows × columns × bands."""
+"""GeoTIFF, through GDAL, as rows × columns × bands [× dates]."""
 
 import math
 import zlib
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,35 +19,43 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import numbers_of
-from fctn_cli.files.access.reading import Request, Stored, no_warnings, silence
-from fctn_cli.files.access.writing import Result, Target, as_bands, widened, with_nodata
+from fctn_cli.files.access.reading import Request, Stored, no_warnings, silence, with_band_dates
+from fctn_cli.files.access.regions import extent
+from fctn_cli.files.access.writing import Result, Target, as_bands, is_dated_bands, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
+from fctn_cli.files.formats.tiff import dated_bands
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import dates
 
 silence("rasterio")
 
 CACHE_BYTES = 1 << 25  # GDAL's default is a twentieth of the machine, whatever the job is allowed
 _LOSSLESS = ("lzw", "deflate", "zstd", "lzma", "packbits")
+_DATE_TAGS = (  # TIFFTAG_DATETIME is not among them: it says when the file was made
+    *("ACQUISITION_DATE", "ACQUISITIONDATETIME", "ACQUISITION_TIME", "DATE_ACQUIRED", "SENSING_TIME"),
+    *("PRODUCT_START_TIME", "RANGEBEGINNINGDATE", "TIME_COVERAGE_START", "NC_GLOBAL#TIME_COVERAGE_START"),
+)
 
 
-def _alone() -> rasterio.Env:
+def alone() -> rasterio.Env:
     """Hide the files beside a raster from GDAL, which opens overviews and masks with any driver, remote ones too."""
     return rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_PAM_ENABLED=False, GDAL_CACHEMAX=CACHE_BYTES)
 
 
-class _Bands:
-    """Some bands of a raster, or with `masks` their validity. A single band has no band axis."""
+class Bands:
+    """Some bands of a raster, or with `masks` their validity. `indexes` has an axis for each past the columns."""
 
-    def __init__(self, raster: Any, indexes: list[int], masks: bool = False) -> None:
-        self._read, self._indexes = raster.read_masks if masks else raster.read, indexes
+    def __init__(self, raster: Any, indexes: Any, masks: bool = False) -> None:
+        self._read, self._indexes = raster.read_masks if masks else raster.read, np.asarray(indexes)
 
     def __getitem__(self, region: Region, /) -> Array:
-        with _alone():
+        with alone():
             try:
                 if len(region) == 2:
-                    return np.asarray(self._read(self._indexes[0], window=_window(region)))
-                return np.moveaxis(self._read(self._indexes[region[2]], window=_window(region)), 0, -1)
+                    return np.asarray(self._read(self._indexes.item(0), window=_window(region)))
+                values = self._read(self._indexes[region[2:]].ravel().tolist(), window=_window(region))
+                return np.moveaxis(values, 0, -1).reshape(extent(region))
             except rasterio.errors.RasterioIOError as error:
                 raise OSError(str(error.__cause__ or error)) from error  # the cause has GDAL's reason
 
@@ -56,7 +65,7 @@ def _window(region: Region) -> Window:
 
 
 def _open_pixels(request: Request, path: Path) -> Any:
-    with _alone():
+    with alone():
         raster = rasterio.open(path, driver="GTiff")
         request.resources.callback(raster.close)
         if raster.tags(ns="OVERVIEWS"):
@@ -69,31 +78,37 @@ def read(request: Request) -> Stored:
     raster = _open_pixels(request, path)
     dtype = np.dtype("complex64" if "complex" in raster.dtypes[0] else raster.dtypes[0])
     request.check_array(raster.shape, dtype)
-    has_alpha = raster.count > 1 and raster.colorinterp[-1] == ColorInterp.alpha and dtype.kind == "u"
+    has_alpha = raster.count > 1 and raster.colorinterp[-1] == ColorInterp.alpha
     count = raster.count - has_alpha
     # A second look takes in world files and .aux.xml. It asks for no pixels, so it opens no other raster.
     with rasterio.open(path, driver="GTiff") as described:
-        header = _header(described, count, dtype)
+        header = header_of(described, count, dtype)
     files, plane = [path, *signatures.geotiff_sidecars(path)], None
-    with _alone():
+    with alone():
         if has_alpha:
-            plane = _Bands(raster, [raster.count])
+            plane = Bands(raster, [raster.count])
         elif MaskFlags.per_dataset in raster.mask_flag_enums[0]:
-            plane = _Bands(raster, [1], masks=True)
+            plane = Bands(raster, [1], masks=True)
         elif (mask_path := path.with_name(f"{path.name}.msk")).is_file():
-            plane = _Bands(_open_pixels(request, mask_path), [1])
+            plane = Bands(_open_pixels(request, mask_path), [1])
             files.append(mask_path)
-    flags = {"alpha": has_alpha or None, "mask_band": (plane is not None and not has_alpha) or None}
+    flags = {
+        "alpha": has_alpha or None,
+        "alpha_kind": dtype.kind if has_alpha else None,
+        "mask_band": (plane is not None and not has_alpha) or None,
+    }
+    if plane is None:
+        header = dated_bands.unfolded(header)
     return Stored(
         replace(header, metadata=header.metadata | flags),
-        _Bands(raster, list(range(1, count + 1))),
+        Bands(raster, np.arange(1, count + 1).reshape(header.shape[2:] or 1, order="F")),
         files,
         alpha=plane and pictures.Alpha(plane, 2 if count > 1 else None),
-        chunks=(*raster.block_shapes[0], count)[: len(header.shape)],
+        chunks=(*raster.block_shapes[0], *header.shape[2:]),
     )
 
 
-def _header(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
+def header_of(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
     colours = [colour.name for colour in raster.colorinterp[:count]]
     scales, offsets, units = raster.scales[:count], raster.offsets[:count], raster.units[:count]
     uniform = len(set(scales)) == len(set(offsets)) == 1 and scales[0] != 0
@@ -115,7 +130,6 @@ def _header(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
         "colours": colours,
         "tags": raster.tags(),
         "band_tags": band_tags if any(band_tags) else None,
-        "scales": None if uniform else [list(scales), list(offsets)],
         "units": list(units) if len(set(units)) > 1 else None,
         "nodata": str(raster.nodata) if raster.nodata is not None and not math.isfinite(raster.nodata) else None,
         "gcps": [[point.row, point.col, point.x, point.y, point.z] for point in points],
@@ -125,7 +139,14 @@ def _header(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
     crs = raster.crs or points_crs
     role = "colour" if colours == ["red", "green", "blue"] else "band"
     ndim = 3 if count > 1 else 2
-    return Header(
+    names = {"gcps": "the control points", "rpcs": "the rational polynomial coefficients"}
+    only_here = [words for key, words in names.items() if details[key]]
+    tags = {key.upper(): value for key, value in (raster.tags(ns="IMAGERY") | raster.tags()).items()}
+    date = next((day for key in _DATE_TAGS if (day := dates.parse(tags.get(key, ""))) is not None), None)
+    nodata = raster.nodata
+    if nodata is not None and dtype.kind != "f" and math.isfinite(nodata):
+        nodata = math.trunc(nodata)  # as GDAL's mask does
+    header = Header(
         "geotiff",
         (raster.height, raster.width, count)[:ndim],
         ("row", "column", role)[:ndim],
@@ -133,37 +154,82 @@ def _header(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
         units=(units[0] or None) if len(set(units)) == 1 else None,
         scale=scales[0] if uniform else 1.0,
         offset=offsets[0] if uniform else 0.0,
-        fill=raster.nodata,
+        fill=nodata,
         metadata={
             "crs": crs.to_wkt() if crs else None,
             "geotransform": None if raster.transform.is_identity else list(raster.transform.to_gdal()),
             "band_names": [name or "" for name in raster.descriptions[:count]] if any(raster.descriptions) else None,
             "wavelengths": wavelengths if np.isfinite(wavelengths).all() else None,
             "wavelength_units": band_tags[0].get("wavelength_units"),
+            "band_scales": None if uniform else list(scales),
+            "band_offsets": None if uniform else list(offsets),
+            "date": None if date is None else dates.text(date),
+            "classes": "a colour table" if _has_classes(details["colormap"]) else None,
+            "gdal_nodata": True,
+            "only_in": only_here and {"geotiff": only_here},
             "geotiff": {key: value for key, value in details.items() if value},
         },
+    )
+    return dated_bands.with_netcdf_times(with_band_dates(header), band_tags, raster.tags())
+
+
+def _has_classes(colormap: list[list[int]] | None) -> bool:
+    """A ramp of greys only displays measurements."""
+    return colormap is not None and any(
+        entry[:3] != [index] * 3 for index, entry in enumerate(colormap[:256]) if entry[3]
     )
 
 
 def adapt(header: Header, target: Target) -> Header:
-    header = widened(as_bands(header, target), "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64")
-    if header.dtype.kind != "u":  # floats say missing with NaN
-        header = replace(header, metadata=header.metadata | {"alpha": None})
-    if header.metadata.get("alpha") or header.metadata.get("mask_band"):
-        return replace(header, dataset=None)
-    return replace(with_nodata(header, target), dataset=None)
+    converted = header.format != target.format
+    if is_dated_bands(header):
+        axes = [axis for rank, axis in enumerate(header.order) if rank < 2 or header.shape[axis] > 1]
+        header = header.rearranged([header.shape[axis] for axis in axes], [header.axes[axis] for axis in axes])
+        header = replace(header, metadata=header.metadata | {"alpha": None, "mask_band": None})
+    else:
+        header = as_bands(header, target)
+    header = widened(header, "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64")
+    metadata: dict[str, Any] = header.metadata | {"gdal_nodata": True}
+    if header.dtype.kind not in ("u", metadata.get("alpha_kind")):  # a result that became floats has NaN instead
+        metadata["alpha"] = None
+    if converted:
+        count, details = math.prod(header.shape[2:]), metadata.get("geotiff", {})
+        unfit = [name for name in ("colours", "band_tags", "units") if len(details.get(name, ())) != count]
+        metadata["geotiff"] = {name: value for name, value in details.items() if name not in unfit}
+        if "crs" in metadata and not _holds(metadata["crs"]):
+            metadata["crs"] = None
+    header = replace(header, dataset=None, metadata=metadata)
+    return header if metadata.get("alpha") or metadata.get("mask_band") else with_nodata(header, target)
+
+
+@lru_cache
+def _holds(crs: str) -> bool:
+    """GeoTIFF's keys cannot say every system: a rotated pole, for one."""
+    with alone(), rasterio.MemoryFile() as file:
+        try:
+            file.open("GTiff", 1, 1, 1, crs, Affine.scale(2), "uint8").close()
+        except rasterio.errors.CRSError:
+            return False
+        with file.open() as raster:
+            return bool(raster.crs)
+
+
+def keeps(header: Header) -> set[str]:
+    own = {"geotiff"} if header.metadata.get("geotiff", {}).keys() & {"gcps", "rpcs"} else set()
+    return {"crs", "geotransform", "wavelengths", "band_names", "band_scales", "dates", "units", *own}
 
 
 def write(result: Result) -> None:
     header = result.header
     bands = list(range(1, math.prod(header.shape[2:]) + 1))
-    with atomic_path(result.path) as temporary, _alone(), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), no_warnings():
+    with atomic_path(result.path) as temporary, alone(), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), no_warnings():
         written = 0
         with rasterio.open(temporary, "w", **_profile(result, len(bands))) as raster:
-            _describe(raster, header, bands)
-            chunks = (*raster.block_shapes[0], len(bands))[: len(header.shape)]
+            _describe(raster, dated_bands.folded(header), bands)
+            chunks = (*raster.block_shapes[0], *header.shape[2:])
             for region in result.regions(chunks):
                 values, window = result.physical(region), _window(region)
+                values = values.reshape(*values.shape[:2], -1, order="F") if values.ndim > 3 else values
                 stored = np.ascontiguousarray(np.moveaxis(np.atleast_3d(header.encode(values)), -1, 0))
                 raster.write(stored, bands, window=window)
                 written = zlib.crc32(stored.data, written)
@@ -219,10 +285,15 @@ def _describe(raster: Any, header: Header, bands: list[int]) -> None:
         raster.write_colormap(1, dict(enumerate(map(tuple, details["colormap"]))))
     elif "palette" not in (colours := details.get("colours", [c.name for c in raster.colorinterp[: len(bands)]])):
         raster.colorinterp = [ColorInterp[name] for name in (*colours, *["alpha"] * spare)]
-    if header.packed or "scales" in details:
-        scales, offsets = details.get("scales") or ([header.scale] * len(bands), [header.offset] * len(bands))
+    if header.packed or "band_scales" in metadata or "scales" in details:  # the last in archives of the first release
+        gains = metadata.get("band_scales", [1.0] * len(bands)), metadata.get("band_offsets", [0.0] * len(bands))
+        scales, offsets = np.array(details.get("scales") or gains)
+        scales, offsets = (scales * header.scale).tolist(), (scales * header.offset + offsets).tolist()
         raster.scales, raster.offsets = [*scales, *[1.0] * spare], [*offsets, *[0.0] * spare]
     raster.update_tags(**{key: value for key, value in details.get("tags", {}).items() if key not in ("bidx", "ns")})
+    stated = {key.upper() for key in details.get("tags", {})}.intersection(_DATE_TAGS)
+    if header.date is not None and not stated and not dates.parse_all(metadata.get("band_names", ())):
+        raster.update_tags(ACQUISITION_DATE=dates.text(header.date, header.calendar))
     for band, unit in zip(bands, details.get("units") or [header.units] * len(bands), strict=True):
         if unit:
             raster.set_band_unit(band, unit)

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fctn_cli.files.access.attributes import from_base64, from_plain, to_base64, to_plain
+from fctn_cli.files.formats.tiff import spacing
 from fctn_cli.files.header import Header
 
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)  # document, make, model, page, date, artist, host, copyright
@@ -85,11 +86,15 @@ def _retyped(xml: str, dtype: np.dtype[Any]) -> str:
     return _serialised(root)
 
 
+def suits_imagej(axes: str, dtype: np.dtype[Any]) -> bool:
+    return dtype.name in (("uint8",) if "S" in axes else ("uint8", "uint16", "int16", "float32"))
+
+
 def options(header: Header, axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return keywords for tifffile's `TiffWriter` and for its `write`."""
     details, dtype = header.metadata["tiff"], header.dtype
-    ome, imagej_types = "new_ome" in details, ("uint8",) if "S" in axes else ("uint8", "uint16", "int16", "float32")
-    imagej = "imagej" in details and dtype.name in imagej_types and not ome
+    ome = "new_ome" in details
+    imagej = "imagej" in details and suits_imagej(axes, dtype) and not ome
     tags: list[tuple[Any, ...]] = [(int(k), "s", 0, text.encode(), True) for k, text in details.get("text", {}).items()]
     if "orientation" in details:
         tags.append((_ORIENTATION, "H", 1, details["orientation"], False))
@@ -104,7 +109,7 @@ def options(header: Header, axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
     if "ome" in details:
         page |= {"description": _retyped(details["ome"], dtype), "metadata": None}
     elif ome:
-        page["metadata"] = {"axes": axes}
+        page["metadata"] = {"axes": axes} | spacing.for_ome(header)
     elif imagej:
         own = {key: value.encode("ascii", "backslashreplace").decode() for key, value in details["imagej"].items()}
         own = {key: {"true": True, "false": False}.get(value, value) for key, value in own.items()}

@@ -24,7 +24,9 @@ from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import ROLES, UNKNOWN
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.formats.tiff import metadata as tiff_metadata
+from fctn_cli.files.formats.tiff import spacing
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels.units import seconds
 
 silence("tifffile")
 
@@ -125,7 +127,9 @@ def read(request: Request) -> Stored:
     if file.is_shaped and "axes" not in file.shaped_metadata[0] and len(shape) > 2:  # type: ignore[index]
         roles = (UNKNOWN,) * len(shape)  # a bare array, which tifffile cut into pages wherever it ended
     nodata = page.tags.valueof(_GDAL_NODATA)
-    interval = (file.imagej_metadata or {}).get("finterval")
+    calibration = spacing.read(details)
+    steps = {role: step for role, step in calibration["spacing"].items() if role in roles}
+    interval = steps["time"][0] * (seconds(steps["time"][1]) or 0) if "time" in steps else 0
     header = Header(
         "tiff",
         shape,
@@ -134,14 +138,16 @@ def read(request: Request) -> Stored:
         fill=next(iter(numbers_of(nodata)), None),
         metadata={
             "alpha": alpha and True,
-            "frame_rate": 1 / interval if isinstance(interval, int | float) and 0 < interval < math.inf else None,
+            "frame_rate": 1 / interval if interval else None,
+            "spacing": steps,
+            "date": calibration["date"],
             "tiff": details | {"axes": axes, "rgb": rgb},
         },
     )
     chunks = None
     if isinstance(data, _Pages):
         chunks = (1,) * _leading(axes) + shape[_leading(axes) :]
-    return Stored(header, data, files, resident, alpha, chunks=chunks, likely_plane=plane_axes)
+    return Stored(spacing.with_planes(header), data, files, resident, alpha, chunks=chunks, likely_plane=plane_axes)
 
 
 def _choose(request: Request, found: list[Any], named: bool) -> Any:
@@ -196,10 +202,15 @@ def _has_alpha(series: Any, rgb: bool) -> bool:
 
 def adapt(header: Header, target: Target) -> Header:
     header = replace(unpacked(header), dataset=None, units=None)
-    if header.format != "tiff":
+    converted = header.format != "tiff"
+    if converted:
         header = _as_pages(header, hyperstack=".ome." in target.path.name.lower())
     if ".ome." in target.path.name.lower() and "ome" not in header.metadata["tiff"]:
         header = _as_ome(header, target)
+    elif converted and spacing.is_known(header) and re.fullmatch("T?Z?C?YX", header.metadata["tiff"]["axes"]):
+        header = replace(
+            header, metadata=header.metadata | {"tiff": header.metadata["tiff"] | spacing.for_imagej(header)}
+        )
     if header.metadata.get("alpha") and header.dtype.kind == "u":
         return header
     return with_nodata(replace(header, metadata=header.metadata | {"alpha": None}), target)
@@ -219,7 +230,7 @@ def _as_pages(header: Header, hyperstack: bool) -> Header:
     rgb = letters.endswith("S") and axes[-1] == ("colour", 3)
     alpha = header.metadata.get("alpha") if rgb or "S" not in letters else None
     metadata = header.metadata | {"tiff": {"axes": letters, "rgb": rgb}, "alpha": alpha}
-    return replace(header, shape=tuple(n for _, n in axes), axes=tuple(role for role, _ in axes), metadata=metadata)
+    return replace(header, metadata=metadata).rearranged([n for _, n in axes], [role for role, _ in axes])
 
 
 def _as_ome(header: Header, target: Target) -> Header:
@@ -230,6 +241,17 @@ def _as_ome(header: Header, target: Target) -> Header:
     if not re.fullmatch("[TZC]*S?YXS?", axes) or len(set(axes)) < len(axes) or header.dtype.name not in _OME_DTYPES:
         raise target.cannot_hold(f"{shape_text(header.shape)} {header.dtype} values as OME-TIFF", ".tif or .h5")
     return replace(header, metadata=header.metadata | {"tiff": details | {"axes": axes, "new_ome": True}})
+
+
+def keeps(header: Header) -> set[str]:
+    details = header.metadata["tiff"]
+    if "ome" in details:
+        return {"spacing", "frame_rate", "dates", "coordinates"}
+    imagej = "imagej" in details and tiff_metadata.suits_imagej(details["axes"], header.dtype)
+    kept = {"spacing"} if (imagej or "new_ome" in details) and spacing.is_known(header) else set()
+    if kept and "time" in header.metadata["spacing"]:
+        kept.add("frame_rate")
+    return kept | ({"dates"} if "new_ome" in details and header.date is not None else set())
 
 
 def write(result: Result) -> None:

@@ -1,0 +1,96 @@
+"""The header of a part of a cube, which puts the part in the same place as it had in the whole."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fctn_cli.arrays import Region
+from fctn_cli.files.access import attributes as attrs
+from fctn_cli.files.access.regions import extent
+from fctn_cli.files.access.writing import FACTS
+from fctn_cli.files.header import Header
+from fctn_cli.files.labels.coordinates import PER_BAND
+
+# Besides the facts, these say nothing of any position.
+_ANYWHERE = (
+    *("wavelength_units", "band_offsets", "date", "calendar", "only_in", "gdal_nodata", "alpha", "mask_band"),
+    *("attributes", "file_attributes", "gzip", "big_endian", "fortran_order", "compressed"),
+)
+_ENVI_PER_BAND = ("fwhm", "bbl")
+_ENVI_ANYWHERE = ("description", "sensor type", "interleave", "byte order", "reflectance scale factor")
+
+
+def cropped(header: Header, region: Region) -> Header:
+    """Return the header of `region`, which is in the file's axis order and has every start and stop.
+
+    What only the original format could say about positions is dropped, and the part is then written as a conversion.
+    """
+    if extent(region) == header.shape:
+        return header
+    old, parts = header.metadata, dict(zip(header.axes, region, strict=True))
+    metadata = {name: value for name, value in old.items() if name in FACTS or name in _ANYWHERE}
+    row, column, depth = (parts[role].start if role in parts else 0 for role in ("row", "column", "depth"))
+    if transform := old.get("geotransform"):
+        left, a, b, top, d, e = transform
+        metadata["geotransform"] = [left + a * column + b * row, a, b, top + d * column + e * row, d, e]
+    if "affine" in old:
+        affine = np.reshape(old["affine"], (4, 4)).astype(float)
+        affine[:, 3] = affine @ (row, column, depth, 1)
+        metadata["affine"] = affine.ravel().tolist()
+    count, bands = _bands(header, region)
+    for name in PER_BAND:
+        metadata[name] = _some(old.get(name), count, bands)
+    moved = attrs.all_to_plain(attrs.shared_attributes(replace(header, metadata=metadata)))
+    stale = attrs.shared_attributes(header).keys() - moved.keys()
+    metadata["attributes"] = {
+        k: moved.get(k, value) for k, value in old.get("attributes", {}).items() if k not in stale
+    }
+    if "netcdf" in old and len(old["netcdf"]["dimensions"]) == len(region) and header.format == "netcdf":
+        metadata["netcdf"] = _netcdf_part(old["netcdf"], region)
+    if "geotiff" in old:
+        metadata["geotiff"] = _geotiff_part(old["geotiff"], row, column, count, bands)
+    if "envi" in old:
+        metadata["envi"] = _envi_part(old["envi"], count, bands)
+    coordinates = tuple(each and each[part] for each, part in zip(header.coordinates, region, strict=True))
+    name = "netcdf" if "netcdf" in metadata else "geotiff" if header.format == "geotiff" else "array"
+    return replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=metadata)
+
+
+def _bands(header: Header, region: Region) -> tuple[int, slice]:
+    """Return the length and the part of the axis along which the lists for each band run."""
+    axes = [axis for axis, role in enumerate(header.axes) if role in ("band", "colour")] or header.order[2:3]
+    return (header.shape[axes[0]], region[axes[0]]) if axes else (1, slice(0, 1))
+
+
+def _some(items: list[Any] | None, count: int, bands: slice) -> list[Any] | None:
+    return items[bands] if items and len(items) == count else items if items and len(items) == 1 else None
+
+
+def _netcdf_part(layout: dict[str, Any], region: Region) -> dict[str, Any]:
+    parts, variables = dict(zip(layout["dimensions"], region, strict=True)), {}
+    for name, record in layout["variables"].items():
+        index = tuple(parts.get(dimension, slice(None)) for dimension in record["dimensions"])
+        values = attrs.to_plain(np.asarray(np.asarray(attrs.from_plain(record["values"]))[index]))
+        attributes = {key: value for key, value in record["attributes"].items() if key != "GeoTransform"}
+        variables[name] = record | {"values": values, "attributes": attributes}
+    return layout | {"variables": variables, "shape": list(extent(region))}
+
+
+def _geotiff_part(details: dict[str, Any], row: int, column: int, count: int, bands: slice) -> dict[str, Any]:
+    details = details | {name: _some(details.get(name), count, bands) for name in ("colours", "band_tags", "units")}
+    if "scales" in details:  # as the first release stored them
+        details["scales"] = [numbers[bands] for numbers in details["scales"]]
+    details["gcps"] = [[y - row, x - column, *place] for y, x, *place in details.get("gcps", ())]
+    if rpcs := details.get("rpcs"):
+        shifts = {"LINE_OFF": row, "SAMP_OFF": column}
+        details["rpcs"] = rpcs | {name: str(float(rpcs[name]) - shift) for name, shift in shifts.items()}
+    return {name: value for name, value in details.items() if value}
+
+
+def _envi_part(fields: dict[str, str], count: int, bands: slice) -> dict[str, str]:
+    lists = {
+        name: _some(fields[name].strip("{}").split(","), count, bands) for name in _ENVI_PER_BAND if name in fields
+    }
+    kept = {name: fields[name] for name in _ENVI_ANYWHERE if name in fields}
+    return kept | {name: "{" + ",".join(items) + "}" for name, items in lists.items() if items}

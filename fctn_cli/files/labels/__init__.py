@@ -1,0 +1,1 @@
+"""What a file says about where and when its entries lie: coordinates, dates, units and maps."""
