@@ -40,6 +40,18 @@ class Mapped:
         return self._function(self._grid[region], region)
 
 
+class Window:
+    """The part of a grid within `region`, which gives a start and a stop on every axis."""
+
+    def __init__(self, grid: Grid, region: Region) -> None:
+        self._grid, self._spans = grid, [range(part.start, part.stop) for part in region]
+        self.shape, self.dtype = tuple(map(len, self._spans)), grid.dtype
+
+    def __getitem__(self, region: Region, /) -> Array:
+        spans = [span[part] for span, part in zip(self._spans, region, strict=False)] + self._spans[len(region) :]
+        return self._grid[tuple(slice(span.start, span.stop) for span in spans)]
+
+
 def slabs(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[Region]:
     """Cover `shape`, in C order, with contiguous regions of at most `entries` entries."""
     axis = next(a for a in range(len(shape)) if math.prod(shape[a + 1 :]) <= entries)

@@ -23,6 +23,7 @@ from fctn_cli.errors import InputError
 
 CACHE_BYTES = 1 << 28  # Expanded values kept for later regions, which would otherwise decode their blocks again.
 BYTES_PER_BAND_ENTRY = 16  # Peak working memory for each entry of a band,
+BYTES_PER_BAND = 500  # for each band of a block,
 BYTES_PER_INTEGER = 24  # for each entry of the longest integer stream,
 BYTES_PER_BASIS_ENTRY = 32  # and for each entry of the factors.
 STREAM_ERRORS = (ValueError, FloatingPointError, struct.error, zlib.error, lzma.LZMAError)
@@ -117,7 +118,8 @@ def decoding_bytes(encoded: Encoded) -> int:
             for length, rank, count in zip(block.shape, block.ranks, block.segments, strict=True)
             if count != length
         )
-        return BYTES_PER_BAND_ENTRY * band + BYTES_PER_INTEGER * integers + BYTES_PER_BASIS_ENTRY * factors
+        listing = BYTES_PER_BAND * (block.shape[0] // band_height(block.shape))
+        return listing + BYTES_PER_BAND_ENTRY * band + BYTES_PER_INTEGER * integers + BYTES_PER_BASIS_ENTRY * factors
 
     return max(map(needed, encoded.blocks))
 

@@ -1,6 +1,9 @@
 """A compressed cube, as the encoder makes it and the archive stores it."""
 
-from dataclasses import asdict, dataclass
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
 
 from fctn_cli.arrays import Region
 
@@ -78,6 +81,21 @@ class Promise:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
 
+@dataclass
+class Work:
+    """What the encoder did, over all blocks. An archive does not keep it."""
+
+    seconds: dict[str, float] = field(default_factory=dict)  # of each stage, in the order in which they first ran
+    solvers: set[str] = field(default_factory=set)  # see fctn_cli.tensor.tucker
+    options_read: set[str] = field(default_factory=set)  # the options of learning that had an effect, named as flags
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
+
+
 @dataclass(frozen=True)
 class Encoded:
     """The blocks that tile a cube, and the error measured over its observed entries."""
@@ -90,6 +108,7 @@ class Encoded:
     notes: tuple[str, ...] = ()
     max_error: float | None = None  # None if the archive does not say
     promise: Promise = Promise()
+    work: Work = field(default_factory=Work, compare=False)
 
     @property
     def version(self) -> int:

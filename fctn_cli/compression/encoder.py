@@ -8,7 +8,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.compression.encoded import Encoded, Promise
-from fctn_cli.compression.fitting.blocks import BlockEncoder, Work
+from fctn_cli.compression.fitting.blocks import BlockEncoder
 from fctn_cli.compression.fitting.source import Source
 from fctn_cli.compression.layout import BLOCK_ENTRIES, LONGEST_SIDE, block_regions
 from fctn_cli.compression.options import Learning, check_target
@@ -54,7 +54,6 @@ def encode(
     as_stored: Callable[[Array], Array] = np.asarray,
     max_bytes: int | None = None,
     progress: Callable[[float], None] | None = None,
-    work: Work | None = None,
 ) -> Encoded:
     """Compress float32 or float64 values, rows × columns × the rest, to given ranks or a given error.
 
@@ -64,7 +63,7 @@ def encode(
     write to its argument. Entries that are not finite come back as NaN.
 
     `order` counts axes from 0. `max_bytes` bounds the working memory, beside the compressed result.
-    `progress` is given the share of the work that is done, and `work` is told what ran.
+    `progress` is given the share of the work that is done.
     """
     shape, promise = tuple(values.shape), Promise(*(None if x is None else float(x) for x in (tol, psnr, max_error)))
     check_target(shape, rank, tol, psnr, max_error)
@@ -74,7 +73,7 @@ def encode(
     survey = _survey(values, regions)
     allowed = (1 - MARGIN) * _allowed_error(survey, tol, psnr)
 
-    encoder = BlockEncoder(learning, seed, work or Work())
+    encoder = BlockEncoder(learning, seed)
     blocks, spent, largest, entries_left = [], 0.0, 0.0, survey.count
     for region in regions:
         source = Source(values[region], survey.unit, as_stored)
@@ -100,7 +99,9 @@ def encode(
 
     relative_error = math.sqrt(spent / survey.energy) if survey.energy else 0.0
     reached = 10 * math.log10(survey.range**2 * survey.count / spent) if spent and survey.range else math.inf
-    encoded = Encoded(shape, np.dtype(values.dtype).name, tuple(blocks), relative_error, reached, (), largest, promise)
+    encoded = Encoded(
+        shape, np.dtype(values.dtype).name, tuple(blocks), relative_error, reached, (), largest, promise, encoder.work
+    )
     return replace(encoded, notes=tuple(_notes(encoded, survey, rank)))
 
 

@@ -36,6 +36,7 @@ class Fit:
     tensor: Array
     segments: tuple[int, ...]
     tucker: Tucker
+    options_read: frozenset[str] = frozenset()  # those of `Learning`, and the seed, that had an effect
     allowed: float = 0.0  # the squared error for which the bases were chosen, if they were
 
     @property
@@ -55,16 +56,16 @@ def fit_ranks(source: Source, ranks: Sequence[int], learning: Learning, rng: Gen
         rng=rng,
     )
     tucker = shrink(tensor, ranks)
-    solvers = tucker.solvers
+    options_read, solvers = _options_read(tucker, "oversampling"), tucker.solvers
     for _ in range(REFILLS if source.has_gaps else 0):
         np.copyto(tensor, tucker.expand(), where=source.missing)
         tucker = shrink(tensor, ranks, warm=tucker.factors)
-        solvers += tucker.solvers
+        options_read |= _options_read(tucker, "oversampling")
     segments = [
         LEARNED if factor is not None else _segments_at_full_rank(length, tucker.core.size // length)
         for length, factor in zip(tensor.shape, tucker.factors, strict=True)
     ]
-    return _finish(0.0, tensor, segments, replace(tucker, solvers=solvers))
+    return replace(_finish(0.0, tensor, segments, replace(tucker, solvers=solvers)), options_read=options_read)
 
 
 def fit_error(
@@ -103,7 +104,20 @@ def fit_error(
     tucker = fixed_accuracy(
         tensor, tol, sketch=learning.sketch, power=learning.power, block=learning.block, order=learned, rng=rng
     )
-    return replace(_finish(offset, tensor, segments, tucker), allowed=allowed)
+    fit = _finish(offset, tensor, segments, tucker)
+    return replace(fit, options_read=_options_read(tucker, "block"), allowed=allowed)
+
+
+def _options_read(tucker: Tucker, width: str) -> frozenset[str]:
+    """Return the options that had an effect on `tucker`, where `width` is the one that sets a sketch's columns."""
+    by_solver = {
+        "gram": (),
+        "folded": ("seed",),
+        "tracked": ("seed", width),
+        "sketch": ("sketch", "power", "seed", width),
+    }
+    ordered = ["mode_order"] if len(tucker.solvers) > 1 else []
+    return frozenset(ordered).union(*(by_solver[solver] for solver in tucker.solvers))
 
 
 def _segments_at_full_rank(length: int, fibres: int) -> int:

@@ -1,46 +1,172 @@
-"""The jobs of `compress` and `expand`."""
+"""The job of `compress`."""
 
-import logging
 import math
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fctn_cli.arrays import Grid, Mapped
-from fctn_cli.compression import Encoded, decode, encode
-from fctn_cli.compression.archive import read_archive, write_archive
+from fctn_cli.arrays import Grid, slabs
+from fctn_cli.compression import Encoded, encode
+from fctn_cli.compression.archive import write_archive
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, atomic_path, check_output, output_header, write_cube
-from fctn_cli.files.registry import format_named
+from fctn_cli.files import Header, atomic_path, check_measurements, summarize, undeclared_nodata
+from fctn_cli.jobs.reports.notices import idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
-from fctn_cli.jobs.single.checkpoint import Checkpoint
+from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Progress
+from fctn_cli.jobs.single.expansion import Archive, coding_budget, run_expand  # noqa: F401
 from fctn_cli.jobs.single.inputs import announce, open_input
-from fctn_cli.jobs.single.outputs import check_targets, default_stem, fingerprint, preview_path, side_files
-from fctn_cli.jobs.single.plan import BASE_BYTES, patch_entries
+from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
+from fctn_cli.jobs.single.plan import patch_entries
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import survey
 from fctn_cli.metrics import measure
-from fctn_cli.resources import available_cpus, available_memory
+from fctn_cli.resources import available_cpus
 
 ARCHIVE_SUFFIX = ".fctn.h5"
-LEAST_BYTES = 32 << 20
-
-log = logging.getLogger("fctn")
+EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
 
 
-def _budget(settings: Settings, resident: int = 0) -> int:
-    memory = settings.max_memory or available_memory()
-    if memory < BASE_BYTES + resident + LEAST_BYTES:
-        raise InputError(
-            f"This job needs at least {(BASE_BYTES + resident + LEAST_BYTES >> 20) + 1}M. Raise --max-memory."
+def run_compress(settings: Settings, progress: Progress) -> Report:
+    started = time.perf_counter()
+    with open_input(settings) as cube:
+        header, output = cube.header, settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
+        if not _is_lossless(header, settings.max_error):
+            check_measurements(header, str(settings.input))
+        stamp = fingerprint(settings, cube.files)
+        with claim(settings, output, cube.files, stamp) as claimed:
+            budget = coding_budget(settings, cube.resident_bytes)
+            found = survey(cube.values, patch_entries(budget))
+            progress("compressing", 0)
+            encoded, result = _encode_and_check(cube.values, header, settings, progress, budget)
+            missing_share = 1 - found.samples / math.prod(header.shape)
+            low, high = (found.low, found.high) if found.samples else (0, 1)
+            announce(settings, cube, missing_share)
+            note(*idle_flags(settings, encoded.work.options_read))
+            doubts = warn(*cube.warnings, *undeclared_nodata(cube.values, low, high), *encoded.notes)
+
+            with threadpool_limits(settings.threads or available_cpus()):
+                quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
+                with claimed.writing():
+                    with atomic_path(output) as temporary:
+                        write_archive(temporary, encoded, header.to_json())
+                    results = {
+                        "missing_share": missing_share,
+                        **describe_archive(Archive(encoded, header), output.stat().st_size),
+                        **asdict(quality),
+                        "stages": _stages(encoded, settings),
+                        "warnings": doubts,
+                    }
+                    if settings.preview:
+                        axes = header.canonical_axes
+                        draw_preview(preview_path(output), cube.values, result, cube.values, axes, results)
+                    return write_report(settings, output, header, stamp, started, results)
+
+
+def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress) -> Encoded:
+    return _encode_and_check(values, header, settings, progress, coding_budget(settings))[0]
+
+
+def describe_archive(archive: Archive, size: int) -> Report:
+    """What both a report and `info` say of an archive of `size` bytes."""
+    encoded, header = archive.encoded, archive.header
+    return {
+        "archive_version": encoded.version,
+        "ranks": _in_file_order(encoded.ranks, header),
+        "bases": _in_file_order(encoded.bases, header),
+        "blocks": len(encoded.blocks),
+        "bytes": size,
+        "original_bytes": header.nbytes,
+        "ratio": header.nbytes / size,
+        "relative_error": encoded.relative_error,
+        "psnr": encoded.psnr,
+        "max_error": encoded.max_error,
+    }
+
+
+def _encode_and_check(
+    values: Grid, header: Header, settings: Settings, progress: Progress, budget: int
+) -> tuple[Encoded, Grid]:
+    """Return the compressed cube, and its values as `expand` gives them."""
+    order, bound = settings.mode_order, settings.max_error
+    if order and set(order) <= set(header.order):
+        order = tuple(header.order.index(axis) for axis in order)
+    tuning = {
+        name: value for name in ("power", "oversampling", "block") if (value := getattr(settings, name)) is not None
+    }
+    reading_error = 0.0 if bound is None else _reading_error(values, header, bound)
+    with threadpool_limits(settings.threads or available_cpus()):
+        encoded = encode(
+            values,
+            rank=_in_canonical_order(settings.rank, header),
+            tol=settings.tol,
+            psnr=settings.psnr,
+            max_error=None if bound is None else bound - reading_error,
+            sketch=settings.sketch,
+            order=order,
+            seed=settings.seed,
+            as_stored=header.as_stored,
+            max_bytes=budget,
+            progress=partial(progress, "compressing"),
+            **tuning,
         )
-    return int(0.9 * (memory - BASE_BYTES - resident))
+        result = Archive(encoded, header).values(budget // 2)
+        if bound is not None:
+            with encoded.work.timing("check"):
+                _check_bound(values, result, encoded, bound)
+    return replace(encoded, promise=replace(encoded.promise, max_error=bound)), result
+
+
+def _reading_error(values: Grid, header: Header, bound: float) -> float:
+    """How far reading as float64 may have moved a value of a wider type. The bound has to leave room for that."""
+    if header.dtype.itemsize < 8 or header.dtype == np.float64:
+        return 0.0
+    summary = summarize(values)
+    peak = max(abs(summary.min), abs(summary.max))
+    if math.isnan(peak) or (header.dtype.kind != "f" and peak < EXACT_INTEGERS * abs(header.scale)):
+        return 0.0
+    if 0 <= bound < math.ulp(peak):
+        raise InputError(
+            f"fctn works in float64, which holds these {header.dtype.name} values only to within {math.ulp(peak):g}. "
+            "Give a larger --max-error."
+        )
+    return math.ulp(peak) if bound > 0 else 0.0
+
+
+def _check_bound(values: Grid, result: Grid, encoded: Encoded, bound: float) -> None:
+    """Decode the finished streams, as `expand` will, and compare every entry."""
+    for block in encoded.blocks:
+        original, decoded = values[block.region], result[block.region]
+        for slab in slabs(block.shape):
+            within = np.abs(np.subtract(decoded[slab], original[slab], dtype=np.float64)) <= bound
+            if not np.where(np.isfinite(original[slab]), within, np.isnan(decoded[slab])).all():
+                raise RuntimeError("the archive fails its check against --max-error, so it was not written")
+
+
+def _is_lossless(header: Header, bound: float | None) -> bool:
+    return bound is not None and (bound == 0 or (header.dtype.kind != "f" and bound < abs(header.scale)))
+
+
+def _stages(encoded: Encoded, settings: Settings) -> list[Report]:
+    work, given = encoded.work, settings.record()
+    read = {name: given[name] for name in sorted(work.options_read) if given[name] is not None}
+    corrections = [block.corrections for block in encoded.blocks if block.corrections]
+    details: dict[str, Report] = {
+        "Tucker decomposition": {"solvers": sorted(work.solvers), **read},
+        "quantization": {"step": max(block.scaling.step for block in encoded.blocks)},
+        "corrections": {"step": max((each.step for each in corrections), default=None)},
+        "check": {"max_error": settings.max_error},
+    }
+    return [
+        {"name": name, "seconds": round(seconds, 3), "settings": details.get(name, {})}
+        for name, seconds in work.seconds.items()
+    ]
 
 
 def _in_canonical_order(numbers: tuple[int, ...] | None, header: Header) -> tuple[int, ...] | None:
@@ -52,91 +178,7 @@ def _in_file_order(items: tuple[Any, ...], header: Header) -> list[Any]:
     return [items[header.order.index(axis)] for axis in range(len(items))]
 
 
-def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress, resident: int = 0) -> Encoded:
-    order = settings.mode_order
-    if order and set(order) <= set(header.order):
-        order = tuple(header.order.index(axis) for axis in order)
-    tuning = {
-        name: value for name in ("power", "oversampling", "block") if (value := getattr(settings, name)) is not None
-    }
-    with threadpool_limits(settings.threads or available_cpus()):
-        return encode(
-            values,
-            rank=_in_canonical_order(settings.rank, header),
-            tol=settings.tol,
-            psnr=settings.psnr,
-            max_error=settings.max_error,
-            sketch=settings.sketch,
-            order=order,
-            seed=settings.seed,
-            as_stored=header.as_stored,
-            max_bytes=_budget(settings, resident),
-            progress=partial(progress, "compressing"),
-            **tuning,
-        )
-
-
-def run_compress(settings: Settings, progress: Progress) -> Report:
-    started = time.perf_counter()
-    with open_input(settings) as cube:
-        header, output = cube.header, settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
-        stamp = fingerprint(settings, cube.files)
-        check_targets(settings, output, [output, *side_files(settings, output)], cube.files, stamp)
-        budget = _budget(settings, cube.resident_bytes)
-        found = survey(cube.values, patch_entries(budget))
-        progress("compressing", 0)
-        encoded = encode_grid(cube.values, header, settings, progress, cube.resident_bytes)
-        missing_share = 1 - found.samples / math.prod(header.shape)
-        announce(settings, cube, missing_share)
-        for note in encoded.notes:
-            log.warning("%s", note)
-
-        decoded = decode(encoded, cache_bytes=budget // 2)
-        result = Mapped(decoded, lambda values, _: header.as_stored(values))
-        with threadpool_limits(settings.threads or available_cpus()):
-            low, high = (found.low, found.high) if found.samples else (0, 1)
-            quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
-            checkpoint = Checkpoint(output, stamp)
-            checkpoint.begin()
-            with atomic_path(output) as temporary:
-                write_archive(temporary, encoded, header.to_json())
-            results = {
-                "missing_share": missing_share,
-                "ranks": _in_file_order(encoded.ranks, header),
-                "bases": _in_file_order(encoded.bases, header),
-                "bytes": output.stat().st_size,
-                "original_bytes": header.nbytes,
-                "ratio": header.nbytes / output.stat().st_size,
-                "relative_error": encoded.relative_error,
-                "psnr": encoded.psnr,
-                **asdict(quality),
-                "blocks": len(encoded.blocks),
-            }
-            if settings.preview:
-                draw_preview(preview_path(output), cube.values, result, cube.values, header.canonical_axes, results)
-        report = write_report(settings, output, header, stamp, started, results)
-        checkpoint.remove()
-        return report
-
-
 def open_archive(path: Path, cache_bytes: int) -> tuple[Grid, Header, bool]:
     """An archive's values, its original's header, and whether any entry is missing."""
-    encoded, text = read_archive(path)
-    header = Header.from_json(text)
-    values = Mapped(decode(encoded, cache_bytes=cache_bytes), lambda values, _: header.as_stored(values))
-    return values, header, any(block.mask for block in encoded.blocks)
-
-
-def run_expand(settings: Settings, progress: Progress) -> Report:
-    started = time.perf_counter()
-    values, header, has_missing = open_archive(settings.input, _budget(settings) // 2)
-    exact = header.format != "array" and not format_named(header.format).lossy
-    suffix = format_named(header.format).suffixes[0] if exact else ".h5"
-    output = settings.output or Path(default_stem(settings).replace(".fctn_", "_") + suffix)
-    check_targets(settings, output, check_output(output, header, has_missing=has_missing), [settings.input])
-    if format_named(output_header(output, header, has_missing=has_missing).format).lossy:
-        log.warning("The format of %s is lossy, and adds its own error to the archive's.", output)
-    progress("expanding", 0)
-    with threadpool_limits(settings.threads or available_cpus()):
-        write_cube(output, values, header)
-    return {"command": "expand", "output": str(output), "seconds": time.perf_counter() - started}
+    archive = Archive.open(path)
+    return archive.values(cache_bytes), archive.header, archive.has_missing

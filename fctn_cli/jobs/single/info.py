@@ -1,21 +1,29 @@
 """What a file holds, as the other commands would read it."""
 
 from fctn_cli.compression.archive import is_archive
-from fctn_cli.files import list_datasets, summarize
+from fctn_cli.compression.decoder import CACHE_BYTES
+from fctn_cli.files import list_datasets, summarize, undeclared_nodata
 from fctn_cli.jobs.reports.report import Report, describe, strict
-from fctn_cli.jobs.single.archiving import open_archive
+from fctn_cli.jobs.single.archiving import describe_archive
+from fctn_cli.jobs.single.expansion import Archive
 from fctn_cli.jobs.single.inputs import open_input
-from fctn_cli.jobs.single.plan import BASE_BYTES
+from fctn_cli.jobs.single.plan import memory_needed
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.recovery.blocks import plan_blocks, working_bytes
 
 
 def inspect(settings: Settings) -> Report:
     extra: Report
     if is_archive(settings.input):
-        values, header, _ = open_archive(settings.input, 1 << 28)
-        summary, extra = summarize(values), {"format": "fctn archive", "datasets": [], "notes": []}
-        resident = 0
+        archive = Archive.open(settings.input)
+        header, summary, resident = archive.header, summarize(archive.values(CACHE_BYTES)), 0
+        extra = {
+            "format": "fctn archive",
+            "datasets": [],
+            "notes": [],
+            "warnings": archive.encoded.notes,
+            "promise": archive.encoded.promise.given,
+            **describe_archive(archive, settings.input.stat().st_size),
+        }
     else:
         with open_input(settings) as cube:
             header, summary, resident = cube.header, summarize(cube.values), cube.resident_bytes
@@ -25,11 +33,8 @@ def inspect(settings: Settings) -> Report:
                 for name, shape, dtype in arrays
                 if len(shape) > 1
             ]
-            extra = {"format": header.format, "datasets": datasets, "notes": cube.notes}
-
-    def memory(budget: float) -> int:
-        tiling = plan_blocks(header.canonical_shape, settings.damage(), settings.method, budget)
-        return BASE_BYTES + resident + working_bytes(tiling.tile_shape, settings.damage(), settings.method)
+            doubts = [*cube.warnings, *undeclared_nodata(cube.values, summary.min, summary.max)]
+            extra = {"format": header.format, "datasets": datasets, "notes": cube.notes, "warnings": doubts}
 
     report: Report = strict(
         {
@@ -40,8 +45,8 @@ def inspect(settings: Settings) -> Report:
             "mean": summary.mean,
             "missing": summary.missing,
             "missing_share": summary.missing * header.dtype.itemsize / header.nbytes,
-            "memory_bytes": int(memory(float("inf")) / 0.89),
-            "least_memory_bytes": int(memory(0) / 0.89),
+            "memory_bytes": memory_needed(header.canonical_shape, settings, resident, float("inf")),
+            "least_memory_bytes": memory_needed(header.canonical_shape, settings, resident, 0),
             **extra,
         }
     )
