@@ -140,7 +140,7 @@ def _survey(values: Grid, regions: list[Region]) -> _Survey:
     unit = max(-low, high) or 1.0
     sizes, peaks, *moments = np.array(parts).T
     # A part that is all zeros has a peak of 1, however small the unit is.
-    norms, means, deviations = np.array(moments) * np.minimum(peaks, unit) / unit
+    norms, means, deviations = np.array(moments) * (np.minimum(peaks, unit) / unit)
     variance = np.average(deviations**2 + (means - np.average(means, weights=sizes)) ** 2, weights=sizes)
     return _Survey(count, infinities, unit, (high / 2 - low / 2) / unit * 2, math.fsum(norms**2), math.sqrt(variance))
 

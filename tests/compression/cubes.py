@@ -20,6 +20,13 @@ def sample_cube():
     return cube
 
 
+def spiky_cube():
+    """What version2.h5 was made from, with a bound of 0.012: scaled counts with a gap and two spikes."""
+    cube = (sample_cube() / 200).astype(np.float32)
+    cube[30, 4, 0], cube[2, 35, 5] = 1e20, -9999
+    return cube
+
+
 def low_rank(shape, ranks, rng):
     factors = (np.linalg.qr(rng.standard_normal(size))[0] for size in zip(shape, ranks, strict=True))
     return Tucker(rng.standard_normal(ranks), tuple(factors)).expand()
@@ -38,4 +45,4 @@ def psnr_of(truth, result):
 
 
 def coded_bytes(encoded):
-    return sum(len(block.core) + sum(map(len, block.factors)) + len(block.mask) for block in encoded.blocks)
+    return sum(len(stream) for block in encoded.blocks for stream in block.streams)

@@ -17,20 +17,21 @@ STARTS = [0, 1] + [(2 + c % 2) * 2 ** (c // 2 - 1) for c in range(2, 128)]
 
 def read(path):
     with h5py.File(path) as file:
-        assert (file.attrs["format"], file.attrs["version"]) == (b"fctn-archive", 1)
+        assert file.attrs["format"] == b"fctn-archive"
+        assert file.attrs["version"] in (1, 2)
         manifest, header, payload = file["manifest"][0], file["header"][0], file["payload"][()].tobytes()
         assert file.attrs["sha256"].decode() == hashlib.sha256(b"\0".join([manifest, header, payload])).hexdigest()
     manifest, payload = json.loads(manifest), io.BytesIO(payload)
     cube = np.empty(manifest["shape"], manifest["dtype"])
     for block in manifest["blocks"]:
         place = tuple(slice(start, start + n) for start, n in zip(block["start"], block["shape"], strict=True))
-        cube[place] = read_block(block, [payload.read(length) for length in block["bytes"]])
+        cube[place] = read_block(block, [payload.read(length) for length in block["bytes"]], cube.dtype)
     return cube
 
 
-def read_block(block, streams):
+def read_block(block, streams, dtype):
     levels, shape = block["levels"], block["shape"]
-    axes = list(zip(shape, block["ranks"], block["segments"], streams[1:-1], strict=True))
+    axes = list(zip(shape, block["ranks"], block["segments"], streams[1 : len(shape) + 1], strict=True))
     split = [length for _, rank, count, _ in axes for length in (rank // max(1, count), max(1, count))]
     core = read_integers(streams[0], split).reshape(block["ranks"])
     values = core + np.sign(core) * levels["bias"]
@@ -38,11 +39,26 @@ def read_block(block, streams):
         factor = cosine_basis(length, count, rank) if count else learned_factor(read_integers(stream, (length, rank)))
         values = np.tensordot(values, factor, (0, 1))
     values = np.clip(values * levels["step"] + levels["offset"], levels["low"], levels["high"])
-    if streams[-1]:
-        bits = np.unpackbits(np.frombuffer(lzma.decompress(streams[-1]), np.uint8))[: values.size]
-        columns_last = np.moveaxis(values, 1, -1)
-        columns_last[bits.reshape(columns_last.shape) == 1] = np.nan
+    missing, *more = streams[len(shape) + 1 :]
+    if "corrections" in block:
+        counts, exact_mask, exact_values = more
+        values = values + read_integers(counts, shape) * block["corrections"]["step"]
+        if lattice := block["corrections"]["lattice"]:
+            values = lattice["origin"] + lattice["spacing"] * np.rint((values - lattice["origin"]) / lattice["spacing"])
+        values = np.clip(values, levels["low"], levels["high"])
+        if exact_mask:
+            planes = zlib.decompress(exact_values)
+            count = len(planes) // dtype.itemsize
+            code = "<f" if dtype == np.float32 else "<d"
+            values[read_mask(exact_mask, shape)] = [struct.unpack(code, planes[k::count])[0] for k in range(count)]
+    if missing:
+        values[read_mask(missing, shape)] = np.nan
     return values
+
+
+def read_mask(stream, shape):
+    bits = np.unpackbits(np.frombuffer(lzma.decompress(stream), np.uint8))[: np.prod(shape)]
+    return np.moveaxis(bits.reshape(shape[0], *shape[2:], shape[1]), -1, 1) == 1
 
 
 def dct(n):

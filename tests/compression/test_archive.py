@@ -10,10 +10,11 @@ from fctn_cli.compression.archive import is_archive, read_archive, write_archive
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header
 from tests.compression import plain_reader
-from tests.compression.cubes import psnr_of, sample_cube
+from tests.compression.cubes import psnr_of, sample_cube, spiky_cube
 
-# Users hold archives like this one. It is never made again: a change that breaks it needs a new version.
+# Users hold archives like these. They are never made again: a change that breaks one needs a new version.
 VERSION_1 = Path(__file__).with_name("version1.h5")
+VERSION_2 = Path(__file__).with_name("version2.h5")
 
 
 @pytest.fixture
@@ -31,6 +32,36 @@ def test_a_version_1_archive_still_expands():
     np.testing.assert_allclose(values, plain_reader.read(VERSION_1), atol=1e-4)
     assert psnr_of(sample_cube(), header.as_stored(values)) == pytest.approx(encoded.psnr, abs=1e-3)
     assert encoded.psnr >= 40
+
+
+def test_a_version_2_archive_still_expands():
+    encoded, truth = read_archive(VERSION_2)[0], spiky_cube()
+    assert (encoded.version, encoded.promise.given) == (2, {"max_error": 0.012})
+    assert any(block.corrections.lattice and all(block.streams[-3:]) for block in encoded.blocks)
+    for values in decode(encoded)[()], plain_reader.read(VERSION_2):
+        np.testing.assert_allclose(values, truth, rtol=0, atol=0.012)
+
+
+@pytest.mark.parametrize(
+    ("target", "version"),
+    [({"psnr": 40}, 1), ({"rank": (4, 4, 2)}, 1), ({"max_error": 200, "tol": 0.01}, 1), ({"max_error": 1.5}, 2)],
+)
+def test_only_an_archive_with_corrections_is_version_2(target, version, tmp_path):
+    write_archive(tmp_path / "a.h5", encode(sample_cube(), **target), "{}")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file.attrs["version"] == version
+        assert (b"corrections" in file["manifest"][0]) == (version == 2)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("bound", [0, 1e-4, 0.02])
+def test_a_reader_that_follows_the_specification_keeps_the_bound(dtype, bound, tmp_path):
+    truth = np.sqrt(np.abs(spiky_cube().astype(dtype)))
+    encoded = encode(truth, max_error=bound, max_bytes=600_000)
+    write_archive(tmp_path / "a.h5", encoded, "{}")
+    assert len(encoded.blocks) > 1
+    assert read_archive(tmp_path / "a.h5")[0] == encoded
+    np.testing.assert_allclose(plain_reader.read(tmp_path / "a.h5").astype(float), truth, rtol=0, atol=bound)
 
 
 @pytest.mark.parametrize("target", [{"psnr": 35, "max_bytes": 1}, {"tol": 1e-6}, {"rank": (9, 99, 2)}])

@@ -49,7 +49,7 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
             low, high = (found.low, found.high) if found.samples else (0, 1)
             announce(settings, cube, missing_share)
             note(*idle_flags(settings, encoded.work.options_read))
-            doubts = warn(*cube.warnings, *undeclared_nodata(cube.values, low, high), *encoded.notes)
+            doubts = [*cube.warnings, *warn(*undeclared_nodata(cube.values, low, high), *encoded.notes)]
 
             with threadpool_limits(settings.threads or available_cpus()):
                 quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
