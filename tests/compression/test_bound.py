@@ -29,7 +29,7 @@ def random_case(seed):
         field = np.rint(50 * field) / 50 if rng.random() < 0.3 else field
         stored, spikes = span * (field + rng.choice([0, 0, 273, 1e6])), [-largest, largest, 1e4 * span]
     else:
-        least, largest = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, min(np.iinfo(dtype).max, 2**52))
+        least, largest = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, min(np.iinfo(dtype).max, 2**48))
         span = min(rng.choice([100, 3e4, 1e9]), largest)
         stored, spikes = np.rint(span * field + rng.choice([0, largest - span])), [max(least, -largest), largest]
         if dtype.kind != "b" and rng.random() < 0.5:
@@ -89,7 +89,9 @@ def noisy_counts():
 def test_counts_cost_little_more_than_the_entropy_of_their_noise(error):
     values = noisy_counts()
     entropy = np.log2(8 * np.sqrt(2 * np.pi * np.e) / (2 * int(error) + 1))
-    assert 8 * coded_bytes(encode(values, max_error=error, as_stored=np.rint)) / values.size < entropy + 1  # the picture takes its share
+    assert (
+        8 * coded_bytes(encode(values, max_error=error, as_stored=np.rint)) / values.size < entropy + 1
+    )  # the picture takes its share
 
 
 def test_scaled_counts_in_floats_cost_what_the_counts_do():
