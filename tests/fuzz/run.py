@@ -27,7 +27,7 @@ FILE_BYTES = 64 << 20
 
 
 class TooSlow(BaseException):
-    pass
+    """No handler of ordinary errors takes this for a damaged file."""
 
 
 def too_slow(*_):
@@ -41,8 +41,6 @@ def outcome(command):
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(errors):
             code = run(command.split())
-    except TooSlow:
-        return "too slow"
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     text = errors.getvalue()
