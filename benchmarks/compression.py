@@ -55,7 +55,7 @@ def run(cube: Array) -> None:
 
 
 def run_bound(cubes: Iterable[tuple[str, Array]]) -> None:
-    """Each named cube, as float32 from 0 to 1, within each bound. Both sides go from an array to an HDF5 file's bytes."""
+    """Each named cube, as float32 from 0 to 1, within each bound. Both sides turn an array into an HDF5 file."""
     columns = "bound", "bytes", "SZ3's bytes", "÷ SZ3", "compress, s", "SZ3, s", "expand, s", "SZ3, s"
     table("With a bound on every value:", "cube", *columns, "time ÷ `psnr=40`")
     for name, cube in cubes:

@@ -48,7 +48,7 @@ class Tucker:
 
     core: Array
     factors: tuple[Array | None, ...]
-    solvers: tuple[str, ...] = ()  # for each axis worked on, in turn: "gram", "folded", "sketch" or "tracked"
+    solvers: tuple[str, ...] = ()  # for each axis that was shrunk, in turn: "gram", "folded", "sketch" or "tracked"
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -141,13 +141,13 @@ def fixed_accuracy(
             basis, projected, lost = None, core, 0.0
         else:
             basis, projected, lost = _grow_by_blocks(core, axis, allowance, previous, sketch, power, block, rng)
-        solvers.append("gram" if basis is None else "sketch")
         energies, rotation = principal_axes(projected, axis)
         rank = rank_within(energies, allowance - lost)
         if rank < length:
             rotation = rotation[:, :rank]
             factors[axis] = rotation if basis is None else basis @ rotation
             core = project(projected, rotation, axis)
+            solvers.append("gram" if basis is None else "sketch")
             budget -= lost + energies[rank:].sum()
     dtype = np.float64 if tol < FLOAT32_TOLERANCE else tensor.dtype
     cast = (None if factor is None else np.ascontiguousarray(factor, dtype) for factor in factors)
