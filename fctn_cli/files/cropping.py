@@ -79,8 +79,6 @@ def _netcdf_part(layout: dict[str, Any], region: Region) -> dict[str, Any]:
 
 def _geotiff_part(details: dict[str, Any], row: int, column: int, count: int, bands: slice) -> dict[str, Any]:
     details = details | {name: _some(details.get(name), count, bands) for name in ("colours", "band_tags", "units")}
-    if "scales" in details:  # as the first release stored them
-        details["scales"] = [numbers[bands] for numbers in details["scales"]]
     details["gcps"] = [[y - row, x - column, *place] for y, x, *place in details.get("gcps", ())]
     if rpcs := details.get("rpcs"):
         shifts = {"LINE_OFF": row, "SAMP_OFF": column}

@@ -290,6 +290,7 @@ class Header:
                 lengthened(each, min(n, MAX_LENGTH), record.get("metadata", {}))
                 for each, n in zip(record.get("coordinates", ()), record["shape"], strict=False)
             ]
+            record["metadata"] = _with_shared_gains(record.get("metadata", {}))
             header = cls(**{item.name: record[item.name] for item in fields(cls) if item.name in record})
             low, high = header._limits()
             sound = (
@@ -306,6 +307,12 @@ class Header:
         if not sound:
             raise InputError("The stored description of the cube is damaged. Copy or make the file again.")
         return header
+
+
+def _with_shared_gains(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Older archives have a GeoTIFF's scales and offsets for each band among its own details."""
+    gains = metadata.get("geotiff", {}).pop("scales", ())
+    return metadata | dict(zip(("band_scales", "band_offsets"), gains, strict=False))
 
 
 def _fitting(coordinates: Any, length: int) -> tuple[float, ...] | None:

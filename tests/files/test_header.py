@@ -62,3 +62,8 @@ def test_json_round_trip_ignores_unknown_keys():
 def test_damaged_json_is_bad_input(text):
     with pytest.raises(InputError, match="damaged"):
         Header.from_json(text)
+
+
+def test_an_older_archive_s_band_scales_are_read():
+    text = header("i2", metadata={"geotiff": {"scales": [[0.1, 0.2], [0, 5]]}}).to_json()
+    assert Header.from_json(text).metadata == {"band_scales": [0.1, 0.2], "band_offsets": [0, 5]}

@@ -13,6 +13,8 @@ import numpy as np
 
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
+from fctn_cli.files.access.failures import damaged as damaged
+from fctn_cli.files.access.failures import plain_errors as plain_errors
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.regions import Sliceable
 from fctn_cli.files.header import Header
@@ -131,26 +133,6 @@ def check_length(path: Path, declared: int) -> None:
             f"{path.name} is truncated or its header is wrong: it declares {declared:,} bytes and holds {size:,}. "
             "Copy or export it again."
         )
-
-
-def damaged(path: Path, cause: object) -> InputError:
-    detail = "".join(filter(str.isprintable, " ".join(str(cause).split())))[:200].rstrip(".")
-    return InputError(
-        f"{path.name} is truncated or damaged ({detail or type(cause).__name__}). Copy or export it again."
-    )
-
-
-@contextmanager
-def plain_errors(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a bad file into one line."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except PermissionError as error:
-        raise InputError(f"{error.filename or path} cannot be read: permission denied. Check who owns it.") from error
-    except Exception as error:  # decoders raise every kind, from struct.error to KeyError
-        raise damaged(path, error) from error
 
 
 @contextmanager

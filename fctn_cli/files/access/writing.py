@@ -84,10 +84,8 @@ class Result:
 
     def fill(self, array: Any, chunks: Sequence[int] | None = None) -> None:
         """Assign the stored values to `array`, block by block."""
-        if isinstance(array, RawArray):  # where rows vary fastest, a block of a few rows would touch every page
-            chunks = [
-                min(n, RUN_ENTRIES) if axis == array.layout[-1] else 1 for axis, n in enumerate(self.header.shape)
-            ]
+        if isinstance(array, RawArray):
+            chunks = long_runs(self.header.shape, array.layout[-1])
         for region in self.regions(chunks):
             array[region] = self.header.encode(self.physical(region))
 
@@ -127,6 +125,11 @@ class Result:
                     missing[region] = np.isnan(values)
             for index in np.ndindex(shape[:leading]):
                 yield index, stored, missing
+
+
+def long_runs(shape: Sequence[int], fastest: int) -> list[int]:
+    """Return the least block for a contiguous array: where rows vary fastest, a few rows would touch every page."""
+    return [min(n, RUN_ENTRIES) if axis == fastest else 1 for axis, n in enumerate(shape)]
 
 
 def with_nodata(header: Header, target: Target) -> Header:

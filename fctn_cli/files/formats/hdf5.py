@@ -1,6 +1,7 @@
 """HDF5 files, NeXus among them."""
 
 import importlib
+import os
 import re
 import shutil
 from collections.abc import Iterator
@@ -16,15 +17,15 @@ import numpy as np
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.conventions import checked
+from fctn_cli.files.access.failures import disk_errors
 from fctn_cli.files.access.reading import Dataset, Request, Stored
-from fctn_cli.files.access.writing import FACTS, Result, Target, with_nodata
+from fctn_cli.files.access.writing import FACTS, Result, Target, long_runs, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, role_named, roles_of_labels
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
 
 CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
-_VERSIONS = ("v108", "latest")  # the oldest layout in which an attribute may pass 64 kB
 _LOSSY_FILTERS = {h5py.h5z.FILTER_SCALEOFFSET, 32013, 32017, 32024, 32028}  # and ZFP, SZ, SZ3, SPERR
 _SCALE_BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 
@@ -240,7 +241,7 @@ def keeps(header: Header) -> set[str]:
 
 def write(result: Result) -> None:
     header = result.header
-    with atomic_path(result.path) as temporary, editing(temporary, result.original, libver=_VERSIONS) as file:
+    with atomic_path(result.path) as temporary, editing(temporary, result) as file:
         if result.original is None:
             dataset = _create(file, result)
         else:
@@ -251,27 +252,36 @@ def write(result: Result) -> None:
                     del dataset.attrs[name]
                 elif name in after and attrs.to_plain(after[name]) != attrs.to_plain(before.get(name)):
                     dataset.attrs[name] = after[name]
-        result.fill(dataset, dataset.chunks)
+        result.fill(dataset, dataset.chunks or long_runs(header.shape, len(header.shape) - 1))
 
 
 @contextmanager
-def editing(path: Path, original: Path | None, **options: Any) -> Iterator[h5py.File]:
+def editing(path: Path, result: Result, user_block: int = 0) -> Iterator[h5py.File]:
     """Open a copy of the input, which keeps every link, reference and odd type, or else a new file."""
-    if original is not None:
-        shutil.copyfile(original, path)
-        options = {}
-    # Chunks are written whole, so no cache is needed. One that cannot be flushed to a full disk crashes HDF5.
-    file = h5py.File(path, "r+" if original else "w", locking=False, rdcc_nbytes=0, **options)
-    try:
-        yield file
-    except BaseException:
-        with suppress(RuntimeError, OSError):
-            file.close()
-        raise
-    try:
+    # HDF5 crashes if it cannot flush a dataset's buffers when closing it. With none, the write itself fails.
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_cache(0, 1, 0, 1.0)
+    access.set_sieve_buf_size(0)
+    access.set_file_locking(False, True)
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+    with disk_errors(path, result.header.nbytes):
+        if result.original is not None:
+            shutil.copyfile(result.original, path)
+            file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
+        else:
+            creation = h5py.h5p.create(h5py.h5p.FILE_CREATE)
+            creation.set_userblock(user_block)
+            creation.set_obj_track_times(False)
+            if not user_block:  # the oldest layout in which an attribute may pass 64 kB; MATLAB's is older still
+                access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_LATEST)
+            file = h5py.File(h5py.h5f.create(os.fsencode(path), fcpl=creation, fapl=access))
+        try:
+            yield file
+        except BaseException:
+            with suppress(RuntimeError, OSError):
+                file.close()
+            raise
         file.close()
-    except RuntimeError as error:
-        raise OSError(f"The result could not be written: {error}") from error
 
 
 def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:

@@ -1,9 +1,13 @@
 """Coordinate reference systems, given as WKT or as `EPSG:n`. PROJ is loaded only where the text does not suffice."""
 
 import importlib
+import json
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 
 def is_geographic(crs: str) -> bool:
@@ -20,6 +24,7 @@ def metres_per_unit(crs: str) -> float | None:
     return float(units[-1]) if units and re.search(r"PROJC(S|RS)\[", horizontal) else None
 
 
+@lru_cache
 def same_crs(first: str, second: str) -> bool:
     """Whether two descriptions give every coordinate pair the same place, whatever their names and axis order."""
     if first == second:
@@ -36,11 +41,16 @@ def from_grid_mapping(attributes: Mapping[str, Any]) -> str | None:
     """Return the WKT of a CF grid mapping, or None if PROJ is absent or does not know the projection."""
     if stated := attributes.get("crs_wkt") or attributes.get("spatial_ref"):
         return str(stated)
-    if "grid_mapping_name" not in attributes or (pyproj := _pyproj()) is None:
+    if "grid_mapping_name" not in attributes or _pyproj() is None:
         return None
+    return _built(json.dumps({name: np.asarray(value).tolist() for name, value in attributes.items()}, default=str))
+
+
+@lru_cache  # PROJ takes long to search for a datum, and every file of a series asks the same
+def _built(parameters: str) -> str | None:
     try:
-        return str(pyproj.CRS.from_cf(dict(attributes)).to_wkt())
-    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
+        return str(_pyproj().CRS.from_cf(json.loads(parameters)).to_wkt())
+    except (_pyproj().exceptions.CRSError, KeyError, ValueError, TypeError):
         return None
 
 

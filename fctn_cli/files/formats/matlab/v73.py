@@ -8,7 +8,7 @@ import numpy as np
 from fctn_cli.files.access.attributes import text_of
 from fctn_cli.files.access.reading import Dataset, Request, Stored
 from fctn_cli.files.access.regions import Transposed
-from fctn_cli.files.access.writing import Result
+from fctn_cli.files.access.writing import Result, long_runs
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats import hdf5
 from fctn_cli.files.formats.matlab import common as matlab
@@ -54,7 +54,7 @@ def write(result: Result) -> None:
     header, name = result.header, str(result.header.dataset)
     dtype = np.dtype(np.uint8) if header.dtype == bool else header.dtype
     with atomic_path(result.path) as temporary:
-        with hdf5.editing(temporary, result.original, userblock_size=512) as file:
+        with hdf5.editing(temporary, result, user_block=512) as file:
             if result.original is None:
                 # Rows vary fastest here. Chunks keep a block of rows from being scattered over the whole file.
                 dataset = file.create_dataset(name, header.shape[::-1], dtype, chunks=True)
@@ -68,7 +68,7 @@ def write(result: Result) -> None:
                 dataset.attrs.pop("MATLAB_int_decode", None)
                 if kind == "logical":
                     dataset.attrs["MATLAB_int_decode"] = np.int32(1)
-            for region in result.regions(dataset.chunks and dataset.chunks[::-1]):
+            for region in result.regions(dataset.chunks[::-1] if dataset.chunks else long_runs(header.shape, 0)):
                 dataset[region[::-1]] = header.encode(result.physical(region)).T.astype(dtype, copy=False)
         if result.original is None:
             with temporary.open("r+b") as raw:

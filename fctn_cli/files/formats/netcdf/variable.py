@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Region, slabs
 from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.conventions import checked
+from fctn_cli.files.access.failures import disconnect, disk_errors
 from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length
 from fctn_cli.files.access.regions import sampled
 from fctn_cli.files.access.writing import FACTS, Result, Target, widened, with_nodata
@@ -182,27 +184,34 @@ def write(result: Result) -> None:
 
 
 def _write(result: Result) -> None:
-    header = result.header
-    with atomic_path(result.path) as temporary:
-        try:
-            if result.original is None:
-                model = "NETCDF4" if result.converted else header.metadata["netcdf"]["model"]
-                with _open(temporary, "w", format=model) as file:
-                    _fill(_create(file, result), result)
-            elif (
-                result.source is not None
-                and _storage(result.source.header) == _storage(header)
-                and _as_declared(header)
-            ):
-                shutil.copyfile(result.original, temporary)
-                with _open(temporary, "r+") as file:
-                    _fill(file[header.dataset], result)
-            else:  # a variable's type and fill value cannot be changed, so the file is built again
-                with _open(result.original) as old, _open(temporary, "w", format=old.data_model) as file:
-                    _copy_group(old, file, result)
-                    _fill(file[header.dataset], result)
-        except RuntimeError as error:  # the library's word for a failed write
-            raise OSError(f"{result.path.name} could not be written: {error}") from error
+    header, source = result.header, result.source
+    with atomic_path(result.path) as temporary, disk_errors(temporary, header.nbytes):
+        if result.original is None:
+            model = "NETCDF4" if result.converted else header.metadata["netcdf"]["model"]
+            with _writing(temporary, "w", format=model) as file:
+                _fill(_create(file, result), result)
+        elif source is not None and _storage(source.header) == _storage(header) and _as_declared(header):
+            shutil.copyfile(result.original, temporary)
+            with _writing(temporary, "r+") as file:
+                _fill(file[header.dataset], result)
+        else:  # a variable's type and fill value cannot be changed, so the file is built again
+            with _open(result.original) as old, _writing(temporary, "w", format=old.data_model) as file:
+                _copy_group(old, file, result)
+                _fill(file[header.dataset], result)
+
+
+@contextmanager
+def _writing(path: Path, mode: str, **options: Any) -> Iterator[Any]:
+    file = _open(path, mode, **options)
+    try:
+        yield file
+        file.sync()
+    except BaseException:
+        disconnect(path)
+        with suppress(RuntimeError, OSError):
+            file.close()
+        raise
+    file.close()
 
 
 def _as_declared(header: Header) -> bool:

@@ -19,6 +19,7 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import numbers_of
+from fctn_cli.files.access.failures import disk_errors
 from fctn_cli.files.access.reading import Request, Stored, no_warnings, silence, with_band_dates
 from fctn_cli.files.access.regions import extent
 from fctn_cli.files.access.writing import Result, Target, as_bands, is_dated_bands, widened, with_nodata
@@ -222,7 +223,13 @@ def keeps(header: Header) -> set[str]:
 def write(result: Result) -> None:
     header = result.header
     bands = list(range(1, math.prod(header.shape[2:]) + 1))
-    with atomic_path(result.path) as temporary, alone(), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), no_warnings():
+    with (
+        atomic_path(result.path) as temporary,
+        disk_errors(temporary, header.nbytes),
+        alone(),
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+        no_warnings(),
+    ):
         written = 0
         with rasterio.open(temporary, "w", **_profile(result, len(bands))) as raster:
             _describe(raster, dated_bands.folded(header), bands)
@@ -244,7 +251,7 @@ def write(result: Result) -> None:
             for region in result.regions(chunks):
                 found = zlib.crc32(raster.read(bands, window=_window(region)).data, found)
         if found != written:
-            raise OSError(f"{result.path.name} could not be written whole. Is the disk full?")
+            raise OSError(f"{result.path.name} does not read back as it was written")
     result.path.with_name(f"{result.path.name}.aux.xml").unlink(missing_ok=True)  # it described the file replaced
 
 
@@ -285,9 +292,9 @@ def _describe(raster: Any, header: Header, bands: list[int]) -> None:
         raster.write_colormap(1, dict(enumerate(map(tuple, details["colormap"]))))
     elif "palette" not in (colours := details.get("colours", [c.name for c in raster.colorinterp[: len(bands)]])):
         raster.colorinterp = [ColorInterp[name] for name in (*colours, *["alpha"] * spare)]
-    if header.packed or "band_scales" in metadata or "scales" in details:  # the last in archives of the first release
-        gains = metadata.get("band_scales", [1.0] * len(bands)), metadata.get("band_offsets", [0.0] * len(bands))
-        scales, offsets = np.array(details.get("scales") or gains)
+    if header.packed or "band_scales" in metadata:
+        scales = np.array(metadata.get("band_scales", [1.0] * len(bands)))
+        offsets = np.array(metadata.get("band_offsets", 0.0))
         scales, offsets = (scales * header.scale).tolist(), (scales * header.offset + offsets).tolist()
         raster.scales, raster.offsets = [*scales, *[1.0] * spare], [*offsets, *[0.0] * spare]
     raster.update_tags(**{key: value for key, value in details.get("tags", {}).items() if key not in ("bidx", "ns")})
