@@ -28,7 +28,7 @@ PANELS = SIMULATION, INPUT, SIZE, METHOD, PAPER, OUTPUT, MACHINE = (
     "Output",
     "Machine",
 )
-WITH_MASK, WITH_PRESET = "only with --mask", "only with --preset paper"
+WITH_PRESET = "only with --preset paper"
 PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
 
@@ -97,14 +97,14 @@ class Options:
             READERS,
             INPUT,
             "NAME,...",
-            "The bands to read from a folder of scenes, such as B04,B08.",
+            "The bands of a folder to take, such as B02,B03,B04, or a pixel size such as 20m.",
             parse=as_list_text,
             adds_up=True,
         ),
     ] = None
     name_pattern: Annotated[
         str | None,
-        Flag(READERS, INPUT, "PATTERN", "Where the files' names give the date and the band, if fctn cannot tell."),
+        Flag(READERS, INPUT, "PATTERN", "How a folder's names spell date and band, such as '%d-%m-%Y_{band}'."),
     ] = None
     mask: Annotated[
         Path | None,
@@ -131,10 +131,9 @@ class Options:
             READERS,
             INPUT,
             "N,N,...",
-            "The mask's values that mean missing, or the name of a product's set of them.",
+            "Mask values that mean missing, such as 3,8,9,10, or sentinel2: the clouds, shadows and gaps of its SCL.",
             parse=as_list_text,
             adds_up=True,
-            applies=WITH_MASK,
         ),
     ] = None
     mask_bits: Annotated[
@@ -143,14 +142,13 @@ class Options:
             READERS,
             INPUT,
             "N,N,...",
-            "The mask's bits that mean missing (0 is the lowest), or the name of a product's set of them.",
+            "Mask bits that mean missing (0 is the lowest), such as 1,3,4, or landsat (QA_PIXEL) or hls (Fmask).",
             parse=as_list_text,
             adds_up=True,
-            applies=WITH_MASK,
         ),
     ] = None
     mask_grow: Annotated[
-        int, Ge(0), Flag(READERS, INPUT, "PIXELS", "Widen what the mask hides by this many pixels.", applies=WITH_MASK)
+        int, Ge(0), Flag(READERS, INPUT, "PIXELS", "Widen what the mask hides by this many pixels on every side.")
     ] = 0
     missing: Annotated[
         tuple[float, ...],

@@ -1,4 +1,5 @@
 import os
+import resource
 
 import pytest
 
@@ -11,7 +12,7 @@ def node(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(resources, "CGROUP_MEMBERSHIP", tmp_path / "membership")
-    for name in [name for name in os.environ if name.startswith("SLURM")]:
+    for name in [name for name in os.environ if name.startswith("SLURM") or name in resources.CPU_VARIABLES]:
         monkeypatch.delenv(name)
 
     def write(files):
@@ -42,3 +43,20 @@ def test_slurm(node, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
     assert (resources.available_cpus(), resources.available_memory()) == (5, 500 << 20)
+
+
+@pytest.mark.parametrize("name", ["NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC", "NSLOTS"])
+def test_the_cpus_of_other_schedulers(node, monkeypatch, name):
+    monkeypatch.setenv(name, "3")
+    assert resources.available_cpus() == 3
+
+
+def test_the_limit_above_which_a_cgroup_is_throttled(node):
+    node({"membership": "0::/job\n", "job/memory.max": "max", "job/memory.high": "250000000\n"})
+    assert resources.available_memory() == 250_000_000
+
+
+def test_ulimit_leaves_room_for_address_space_that_is_only_reserved(node, monkeypatch):
+    limits = {resource.RLIMIT_AS: 2 << 30}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, resource.RLIM_INFINITY),) * 2)
+    assert 1 << 29 < resources.available_memory() < 3 << 29

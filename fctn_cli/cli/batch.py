@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fctn_cli.cli.flags import takes
-from fctn_cli.cli.job import FIGURES
+from fctn_cli.cli.job import closing_words
 from fctn_cli.cli.process import prepare_libraries, reuse_freed_memory
 from fctn_cli.cli.progress import log, showing_progress
 from fctn_cli.errors import InputError
@@ -52,14 +52,18 @@ def batch(
         if part.guess:
             log.warning("%s", part.guess)
         tally: Counter[str] = Counter()
+        doubted = 0
         for job, ending in [] if dry_run else run_batch(jobs, whole.overwrite, whole.scheduler, progress):
             tally[ending.status] += 1
+            doubted += bool(ending.report.get("warnings"))
             _tell(f"[{tally.total()}/{len(jobs)}]", job, ending)
     if dry_run:
         _list(jobs, whole.overwrite)
         return
     say = log.error if tally["failed"] else log.info
     say("%d done, %d skipped, %d failed.", tally["done"], tally["skipped"], tally["failed"])
+    if doubted:
+        log.warning("%d of the results came with warnings. To list them: fctn summary %s", doubted, plan.output)
     if tally["failed"]:
         raise typer.Exit(1)
 
@@ -70,9 +74,7 @@ def _tell(count: str, job: "Job", ending: "Ending") -> None:
     elif ending.status == "skipped":
         log.info("%s Skipped %s: %s.", count, job.output.name, ending.reason)
     else:
-        report = ending.report
-        figures = (form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)
-        log.info("%s Wrote %s: %s.", count, job.output.name, ", ".join(figures))
+        log.info("%s Wrote %s: %s", count, job.output.name, closing_words(ending.report))
 
 
 def _list(jobs: list["Job"], overwrite: bool) -> None:

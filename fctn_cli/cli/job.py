@@ -14,6 +14,7 @@ FIGURES = {
     "bytes": "{:,} bytes",
     "ratio": "ratio {:.1f}",
     "relative_error": "relative error {:.3g}",
+    "max_error": "largest error {:.3g}",
     "seconds": "{:.1f} s",
 }
 
@@ -27,7 +28,16 @@ def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
     reuse_freed_memory(settings.max_memory)
     with showing_progress(settings.quiet) as progress:
         report = run_job(settings, progress)
-    figures = ", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)
-    log.info("Wrote %s: %s.", report["output"], figures)
+    log.info("Wrote %s: %s", report["output"], closing_words(report))
     if command != "expand" and settings.preview:
         log.info("The picture is %s.png.", report["output"])
+
+
+def closing_words(report: dict[str, Any]) -> str:
+    """A job's figures, its method, and how many warnings its report holds."""
+    words = [", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)]
+    if names := dict.fromkeys(stage["name"] for stage in report.get("stages", ())):
+        words.append(f"Method: {', '.join(names)}")
+    if count := len(report.get("warnings", ())):
+        words.append(f"The report has {count} warning{'s' * (count > 1)}")
+    return ". ".join(words) + "."

@@ -17,6 +17,7 @@ COLUMNS = {
     "held_out_error": ("held-out", "{:.4g}"),
     "ratio": ("ratio", "{:.1f}"),
     "seconds": ("seconds", "{:.1f}"),
+    "warnings": ("warnings", "yes"),
 }
 FILE_WIDTH = 1000  # in a file or a pipe, a row stays on one line
 
@@ -26,7 +27,7 @@ def summary(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="The table (default FOLDER/summary.csv).")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="The plot (default FOLDER/summary.png).")] = None,
 ) -> None:
-    """Gather reports into a table, a CSV file and a plot of quality against sampling rate."""
+    """Gather reports into a table, a CSV file and a plot of quality against what was swept, and against time."""
     from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME, gather, write_csv
     from fctn_cli.jobs.reports.summary_plot import draw_summary
 
@@ -40,7 +41,7 @@ def summary(
     if draw_summary(plot, rows):
         log.info("Wrote %s and %s.", csv, plot)
     else:
-        log.info("Wrote %s. There is no plot, as no job had a truth to be scored against.", csv)
+        log.info("Wrote %s. There is no plot, as no job has a score or a held-out error.", csv)
 
 
 def _check_target(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
@@ -67,3 +68,6 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         # As Text, a name is not searched for markup or emoji codes.
         table.add_row(*(Text(printable(cell)) for cell in cells))
     Console(width=None if sys.stdout.isatty() else FILE_WIDTH).print(table)
+    for row in rows:
+        for line in (row.get("warnings") or "").splitlines():
+            print(f"Warning for {printable(row['name'])}: {line}")

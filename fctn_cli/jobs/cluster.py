@@ -91,10 +91,34 @@ def _check_workers(client: Any, workers: set[str]) -> None:
 
     if not workers:
         return
+    for worker, versions in client.get_versions()["workers"].items():
+        _check_versions(f"The worker at {worker}", versions)
     own = metadata.version(DISTRIBUTION)
     for worker, answer in client.run(metadata.version, DISTRIBUTION, workers=list(workers), on_error="return").items():
         if isinstance(answer, ImportError | str) and answer != own:  # any other error is that of a worker that has left
             raise InputError(f"The worker at {worker} does not have fctn {own}. Start it from fctn's own environment.")
+
+
+def _check_versions(whose: str, versions: dict[str, Any]) -> None:
+    """Dask's messages change from version to version, and a mismatch would show as a lost connection or a hang."""
+    from distributed.versions import get_versions
+
+    for name in ("python", "dask", "distributed"):
+        theirs, own = (str(each["packages"].get(name)) for each in (versions, get_versions()))
+        if name == "python":
+            theirs, own = (".".join(version.split(".")[:2]) for version in (theirs, own))
+        if theirs != own:
+            raise InputError(
+                f"{whose} has version {theirs} of {name}, and fctn runs on {own}. Start it from fctn's own environment."
+            )
+
+
+async def _scheduler_versions(address: str) -> dict[str, Any]:
+    """Asked without a client, which may not even start against another version."""
+    from distributed import Security, rpc
+
+    async with rpc(address, timeout=CONNECT_SECONDS, connection_args=Security().get_connection_args("client")) as call:
+        return dict(await call.versions())
 
 
 def _on_worker(task: Callable[[Allowance], Value], threads: int | None) -> Value:
@@ -164,14 +188,17 @@ def _connected(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
-    from fctn_cli.files.access.reading import no_warnings, silence
+    from fctn_cli.files import no_warnings, silence
 
     for name in ("distributed", "distributed.client", "tornado"):
         silence(name)
     attempt: Future[Any] = Future()
 
     def connect() -> None:
+        import asyncio
+
         try:
+            _check_versions(f"The scheduler at {address}", asyncio.run(_scheduler_versions(address)))
             attempt.set_result(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
         except Exception as error:
             attempt.set_exception(error)
@@ -181,6 +208,8 @@ def _connected(address: str) -> Iterator[Any]:
             # Dask's own timeout does not cover a port that accepts the connection and then stays silent.
             threading.Thread(target=connect, daemon=True).start()
             client = attempt.result(2 * CONNECT_SECONDS)
+    except InputError:
+        raise
     except Exception as error:  # a malformed address raises every kind
         raise InputError(
             f"No Dask scheduler answers at {address}. Start one with dask scheduler, and give the address "

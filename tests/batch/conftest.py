@@ -18,8 +18,8 @@ class Ran(NamedTuple):
 
 
 @pytest.fixture(autouse=True)
-def outside_slurm(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+def outside_an_array(monkeypatch):
+    for name in [name for name in os.environ if name.startswith(("SLURM_", "SGE_", "LSB_", "PBS_"))]:
         monkeypatch.delenv(name)
 
 

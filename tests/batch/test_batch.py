@@ -128,6 +128,33 @@ def test_an_uneven_array_needs_the_flag(monkeypatch):
     assert choose_shard("2/3") == Shard(2, 3)
 
 
+@pytest.mark.parametrize(
+    ("variables", "shard"),
+    [
+        ("SGE_TASK_ID=5 SGE_TASK_FIRST=3 SGE_TASK_LAST=10 SGE_TASK_STEPSIZE=2", Shard(2, 4)),
+        ("SGE_TASK_ID=undefined SGE_TASK_FIRST=undefined", Shard()),
+        ("LSB_JOBINDEX=2 LSB_JOBINDEX_END=4 LSB_JOBINDEX_STEP=1", Shard(2, 4)),
+        ("LSB_JOBINDEX=0 LSB_JOBINDEX_END=0", Shard()),
+        ("LSB_JOBINDEX=4 LSB_JOBINDEX_END=8 LSB_JOBINDEX_STEP=2", None),
+        ("LSB_JOBINDEX=2", None),
+        ("PBS_ARRAY_INDEX=0", None),
+        ("PBS_ARRAYID=2", None),
+    ],
+)
+def test_other_schedulers_tell_the_shard_or_it_is_asked_for(cube, config, fctn, monkeypatch, variables, shard):
+    for variable in variables.split():
+        monkeypatch.setenv(*variable.split("="))
+    cube()
+    path = config(sr=[0.1, 0.2, 0.3, 0.4])
+    ran = fctn("batch", path, "--dry-run")
+    if shard is None:
+        assert ran.code == 2 and "--shard I/N" in ran.err
+    else:
+        assert [float(rate) for rate in re.findall(r"_sr([\d.]+)_", ran.out)] == shard.share([0.1, 0.2, 0.3, 0.4])
+        assert ("where an array begins" in ran.err) == variables.startswith("LSB_JOBINDEX=2")
+    assert fctn("batch", path, "--dry-run", "--shard", "1/1").out.count("\n") == 4
+
+
 @pytest.mark.parametrize("text", ["0/4", "5/4", "1/0", "2", "a/b", ""])
 def test_a_shard_out_of_range_is_refused(config, refused, text):
     assert "from 1 to N" in refused("batch", config(), "--shard", text)

@@ -122,7 +122,7 @@ def test_a_list_of_ranks_is_one_value(cube, config, rest, ranks):
     assert [job.settings.rank for job in jobs_of(config(rest, command="compress", effort=None))] == ranks
 
 
-@pytest.mark.parametrize("name", ["completion", "robust", "quantized", "compression"])
+@pytest.mark.parametrize("name", ["completion", "robust", "quantized", "penalties", "compression"])
 def test_a_sample_config_runs_as_it_is(tmp_path, cube, fctn, reports, name):
     cube("demo/indian_pines.h5", (12, 12, 6))
     (tmp_path / "sample_configs").mkdir()

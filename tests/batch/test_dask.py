@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from operator import attrgetter
 
 import numpy as np
@@ -96,6 +97,24 @@ def test_tasks_are_made_only_as_there_is_room(client):
     assert len(made) == 5
 
 
+def test_a_stopped_batch_stops_on_the_workers_too(tmp_path, cube, config, client, start):
+    cube(shape=(60, 60, 12))
+    path = config(sr=0.5, effort=None, preset="paper", max_iterations=10**6, stop_tol=0)
+    batch = start("-m", "fctn_cli", "batch", path, "--scheduler", client.scheduler.address)
+
+    def wait_until_locks(held):
+        deadline = time.monotonic() + 120
+        while bool(list(tmp_path.glob("out/.*.lock"))) != held:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+    wait_until_locks(True)
+    batch.terminate()
+    assert "Stopped by SIGTERM" in batch.communicate()[1]
+    wait_until_locks(False)
+    assert not list(tmp_path.glob("out/*.npy"))
+
+
 def test_a_worker_without_the_package_is_refused(tmp_path, client, monkeypatch):
     (tmp_path / "only_here-1.dist-info").mkdir()
     (tmp_path / "only_here-1.dist-info/METADATA").write_text("Name: only_here\nVersion: 1\n")
@@ -103,6 +122,22 @@ def test_a_worker_without_the_package_is_refused(tmp_path, client, monkeypatch):
     monkeypatch.setattr(cluster, "DISTRIBUTION", "only_here")
     with pytest.raises(InputError, match="does not have fctn"):
         list(cluster.spread(client.scheduler.address, [(0, repr)]))
+
+
+@pytest.mark.parametrize("whose", ["scheduler", "worker"])
+def test_another_version_of_dask_is_named(client, whose):
+    def pretend(dask_scheduler=None, dask_worker=None, version=None):
+        server, versions = dask_scheduler or dask_worker, distributed.versions.get_versions()
+        versions["packages"] = versions["packages"] | {"distributed": version}
+        server.handlers["versions"] = (lambda packages=None: versions) if version else server.versions
+
+    run = client.run_on_scheduler if whose == "scheduler" else client.run
+    run(pretend, version="2021.1.0")
+    try:
+        with pytest.raises(InputError, match=f"The {whose} at .* has version 2021.1.0 of distributed"):
+            list(cluster.spread(client.scheduler.address, [(0, repr)]))
+    finally:
+        run(pretend)
 
 
 def test_a_lost_scheduler_is_one_line(monkeypatch):

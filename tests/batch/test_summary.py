@@ -5,13 +5,14 @@ import pytest
 from PIL import Image
 
 from fctn_cli.jobs.reports.summary import gather
-from fctn_cli.jobs.reports.summary_plot import curves
+from fctn_cli.jobs.reports.summary_plot import curves, swept
 
 
 @pytest.fixture
 def report(tmp_path):
-    def write(input="cube.h5", mpsnr=30.0, **settings):
+    def write(input="cube.h5", mpsnr=30.0, seconds=1.0, warnings=(), **settings):
         fields = {"command": "complete", "input": input, "fingerprint": "0", "mpsnr": mpsnr, "settings": settings}
+        fields |= {"seconds": seconds, "warnings": warnings}
         (tmp_path / f"job{len(list(tmp_path.iterdir()))}.json").write_text(json.dumps(fields))
 
     return write
@@ -50,6 +51,31 @@ def test_a_curve_is_the_mean_over_seeds(tmp_path, report):
     for solver, sr, seed, mpsnr in [("exact", 0.5, 0, 30), ("exact", 0.5, 1, 32), ("auto", 0.25, 0, 20)]:
         report(mpsnr=mpsnr, solver=solver, sr=sr, seed=seed)
     assert curves(gather(tmp_path)) == {"solver exact": {50: 31}, "solver auto": {25: 20}}
+
+
+def test_each_swept_number_gets_an_axis_and_so_does_time(tmp_path, report):
+    for nr, delta in [(0.1, 0.2), (0.1, 0.4), (0.3, 0.2), (0.3, 0.4)]:
+        report(mpsnr=40 - 10 * nr - 20 * delta, seconds=10 * delta, sr=0.5, nr=nr, delta=delta)
+    rows = gather(tmp_path)
+    assert swept(rows) == ["nr", "delta"]
+    assert curves(rows, "delta") == {"nr 0.1": {0.2: 35, 0.4: 31}, "nr 0.3": {0.2: 33, 0.4: 29}}
+    assert curves(rows, "nr", "seconds") == {"delta 0.2": {0.1: 2, 0.3: 2}, "delta 0.4": {0.1: 4, 0.3: 4}}
+
+
+def test_a_swept_name_is_the_axis_when_no_number_is(tmp_path, fctn, report):
+    for penalty, mpsnr in {None: 30, "l1": 28, "mcp": 31}.items():
+        report(mpsnr=mpsnr, sr=0.1, penalty=penalty)
+    assert curves(gather(tmp_path)) == {"defaults": {"default": 30, "l1": 28, "mcp": 31}}
+    assert fctn("summary", tmp_path).code == 0
+
+
+def test_jobs_with_warnings_are_shown(tmp_path, fctn, report):
+    report("sound.h5")
+    report("doubted.h5", warnings=["-9999 may mean missing.", "[red]Too few\x1b samples."])
+    lines = fctn("summary", tmp_path).out.splitlines()
+    assert [line.split()[0] for line in lines if line.rstrip().endswith("yes")] == ["doubted.h5"]
+    assert lines[-2:] == ["Warning for job1: -9999 may mean missing.", "Warning for job1: [red]Too few? samples."]
+    assert [row["warnings"][:6] for row in read_csv(tmp_path)] == ["'-9999", ""]
 
 
 def test_fixed_rank_and_fixed_accuracy_are_two_curves():

@@ -9,23 +9,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fctn_cli.compression.options import check_target
 from fctn_cli.errors import InputError
+from fctn_cli.files import Header
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.registry import FORMATS, suffix_of
+from fctn_cli.files.registry import FORMATS, format_of_input, suffix_of
 from fctn_cli.jobs.batch.config import BATCH_WIDE, Config, beside, path_text
 from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
-from fctn_cli.jobs.single.outputs import default_stem
+from fctn_cli.jobs.single.outputs import FALLBACK_SUFFIX, default_stem, suffix_holding
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS
 
 ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr", "max_error")
 FREE_TEXT = ("mask", "reference", "dataset", "axes")  # a file name cannot tell all their values apart
+PATTERNS = ("name_pattern", "region")  # nor these, which enter a tag only if swept, so that older tags stand
 LONGEST_STEM = 180  # bytes, which leaves room for the tag and the longest suffixes
 JOB_NAME = re.compile(rf"(_({'|'.join(COMMAND_OPTIONS)})(_.*)?|~)_[0-9a-f]{{8}}(\.|$)")
-SUFFIXES = {suffix: entry.name for entry in FORMATS for suffix in entry.suffixes}
-WHOLE_NUMBERS_ONLY = ("png", "jpeg", "gif", "bmp", "video")
+SUFFIXES = {suffix: entry for entry in FORMATS for suffix in entry.suffixes}
+FLOATS = Header.of_array(np.zeros((2, 2), np.float32))  # stands in for a result that lies between integers
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,13 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
     extras = {key: value for key in EXTRA_OUTPUTS if (value := values.pop(key, False))}
     values |= {key: _companion(config, key, values[key]) for key in ("mask", "reference") if key in values}
     settings = Settings.parse(input=path, **values)
-    if settings.command == "compress" and settings.max_error is None:
-        # A stand-in shape: whether the ranks fit an input shows when it is opened.
-        check_target((2,) * max(len(settings.rank or ()), 2), settings.rank, settings.tol, settings.psnr)
+    if settings.command == "compress":  # a stand-in shape: whether the ranks fit an input shows when it is opened
+        shape = (2,) * max(len(settings.rank or ()), 2)
+        check_target(shape, settings.rank, settings.tol, settings.psnr, settings.max_error)
 
     # The tag does not wait for a clash, or a name would change when a glob found more files.
     stem = default_stem(settings, {*ALWAYS_NAMED, *point})
-    tagged = [spelling, *(point.get(key) for key in FREE_TEXT)]
+    tagged = [spelling, *(point.get(key) for key in FREE_TEXT), *(point[key] for key in PATTERNS if key in point)]
     if len(os.fsencode(stem)) > LONGEST_STEM:
         tagged.append(stem)
         stem = os.fsencode(stem)[:LONGEST_STEM].decode(errors="ignore") + "~"
@@ -90,15 +94,16 @@ def _suffix(settings: Settings, wanted: Any) -> str:
         return ARCHIVE_SUFFIX
     if wanted is not None:
         suffix = "." + str(wanted).lower().lstrip(".")
-        named = [entry.suffixes[0] for entry in FORMATS if suffix == f".{entry.name}"]
-        if suffix not in SUFFIXES and not named:
+        entry = SUFFIXES.get(suffix) or next((entry for entry in FORMATS if suffix == f".{entry.name}"), None)
+        if entry is None or entry.written_as:
             raise InputError(f"format is {wanted}, but should be an extension such as h5, npy, tif or nc.")
-        return suffix if suffix in SUFFIXES else named[0]
-    suffix = ".frames" if os.path.isdir(settings.input) else suffix_of(settings.input)
+        return entry.result_suffix(suffix)
+    suffix = suffix_of(settings.input)
+    entry = format_of_input(settings.input) if os.path.isdir(settings.input) else SUFFIXES.get(suffix)
+    if entry is None:
+        return FALLBACK_SUFFIX
     between_levels = settings.command == "quantize" and not settings.simulates
-    if suffix not in SUFFIXES or (between_levels and SUFFIXES[suffix] in WHOLE_NUMBERS_ONLY):
-        return ".h5"
-    return suffix
+    return suffix_holding(FLOATS, entry.result_suffix(suffix)) if between_levels else entry.result_suffix(suffix)
 
 
 def _find_inputs(config: Config, points: list[dict[str, Any]]) -> dict[str, Path]:

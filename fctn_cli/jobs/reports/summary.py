@@ -12,15 +12,13 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import atomic_path
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import COMMAND_OPTIONS, OPERATIONAL
+from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, FLAGS, OPERATIONAL
 
 Row: TypeAlias = dict[str, str | float | None]
 
 CSV_NAME, PLOT_NAME = "summary.csv", "summary.png"
 MOST_REPORT_BYTES = 1 << 24
-SETTINGS = [
-    name for name in Settings.model_fields if name not in OPERATIONAL and not name.startswith(("save_", "input"))
-]
+SETTINGS = ["command", *(name for name in FLAGS if name not in (*OPERATIONAL, *EXTRA_OUTPUTS))]
 FIGURES = (
     "missing_share",
     "mpsnr",
@@ -55,6 +53,12 @@ def read_report(path: Path) -> Report | None:
     figures = [*(report.get(key) for key in FIGURES), report["settings"].get("sr")]
     sound = report["command"] in COMMAND_OPTIONS and all(isinstance(each, int | float | None) for each in figures)
     return report if sound else None
+
+
+def warnings_of(report: Report) -> list[str]:
+    """The doubts about a job's result. A report from before there were any has none."""
+    lines = report.get("warnings")
+    return [printable(str(line)) for line in lines] if isinstance(lines, list) else []
 
 
 def gather(folder: Path) -> list[Row]:
@@ -104,9 +108,12 @@ def write_csv(path: Path, rows: list[Row]) -> None:
 
 
 def _row(name: Path, report: Report) -> Row:
-    settings = report["settings"] | {"command": report["command"]}
+    # A setting that is newer than the report was at its default.
+    defaults = {key: Settings.model_fields[key].default for key in COMMAND_OPTIONS[report["command"]]}
+    settings = defaults | report["settings"] | {"command": report["command"]}
     row: Row = {"name": name.as_posix().removesuffix(".json"), "input": report["input"]}
-    return row | {key: _cell(settings.get(key)) for key in SETTINGS} | {key: report.get(key) for key in FIGURES}
+    row |= {key: _cell(settings.get(key)) for key in SETTINGS} | {key: report.get(key) for key in FIGURES}
+    return row | {"warnings": "\n".join(warnings_of(report)) or None}
 
 
 def _cell(value: Any) -> str | float | None:

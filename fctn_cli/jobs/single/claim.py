@@ -116,8 +116,9 @@ def _check_places(files: list[Path], folders: set[Path], checkpoint: Path, input
     for file in files:
         if file.exists() and not file.is_file():
             raise InputError(f"{file} is a folder or a device, not a file. Choose another name.")
-        # An output that is a folder is made when it is written.
-        folder = next((each.parent for each in folders if each in file.parents and not each.exists()), file.parent)
+        folder = file.parent
+        while not folder.exists() and not folders.isdisjoint((folder, *folder.parents)):
+            folder = folder.parent  # an output that is a folder is made as it is written
         if not folder.is_dir():
             raise InputError(f"The folder {folder} does not exist. Create it, or choose another place.")
         if not os.access(folder, os.W_OK | os.X_OK):

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from fctn_cli.errors import InputError
+from fctn_cli.files import Header, output_header
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.registry import format_of_input, suffix_of
 from fctn_cli.jobs.single.checkpoint import checkpoint_folder, unfinished
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import EXTRA_OUTPUTS, PATHS
+
+FALLBACK_SUFFIX = ".h5"  # its format holds any result
 
 
 def default_stem(settings: Settings, named: Container[str] = Settings.model_fields) -> str:
@@ -31,6 +34,15 @@ def default_stem(settings: Settings, named: Container[str] = Settings.model_fiel
             label = name.replace("_", "-")
             parts.append(label if value is True else f"{label}-{text}" if isinstance(value, str) else label + text)
     return "_".join([stem, *(re.sub(r"[^\w.+-]+", "-", part) for part in parts)])
+
+
+def suffix_holding(header: Header, suffix: str) -> str:
+    """`suffix`, unless its format cannot hold such a result."""
+    try:
+        output_header("result" + suffix, header)
+    except InputError:
+        return FALLBACK_SUFFIX
+    return suffix
 
 
 def report_path(settings: Settings, output: Path) -> Path:

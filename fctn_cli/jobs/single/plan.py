@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fctn_cli.errors import InputError
-from fctn_cli.files.access.reading import size_text
+from fctn_cli.files import size_text
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
 from fctn_cli.recovery.tiles import Tiling

@@ -13,14 +13,14 @@ import numpy as np
 from fctn_cli.arrays import Array, Grid, Mapped, Region
 from fctn_cli.degrade import Degraded
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, OpenCube, check_output, default_suffix, output_header, write_cube
+from fctn_cli.files import Header, check_output, default_suffix, output_header, write_cube
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Progress, restore_grid
 from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
-from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
+from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path, suffix_holding
 from fctn_cli.jobs.single.plan import make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
@@ -49,7 +49,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         observed, facts, step = _measurement(given, found, settings, whole)
 
         header = _result_header(cube.header, found, settings)
-        output = settings.output or Path(default_stem(settings) + _suffix(cube, header))
+        output = settings.output or Path(default_stem(settings) + suffix_holding(header, default_suffix(cube)))
         leaves_gaps = settings.leave_unobserved and not found.seen.all()
         extras = _extra_headers(settings, cube.header)
         targets = check_output(output, header, source=cube, has_missing=leaves_gaps)
@@ -120,15 +120,6 @@ def _result_header(header: Header, found: Survey, settings: Settings) -> Header:
     if settings.command == "quantize" and not settings.simulates and needs_floats(header, found):
         return header.as_float(header.value_dtype)
     return header
-
-
-def _suffix(cube: OpenCube, header: Header) -> str:
-    """The input's own, unless its format cannot hold the result."""
-    try:
-        output_header("result" + default_suffix(cube), header)
-    except InputError:
-        return ".h5"
-    return default_suffix(cube)
 
 
 def _extra_headers(settings: Settings, header: Header) -> dict[Path, Header]:

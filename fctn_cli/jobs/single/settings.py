@@ -83,13 +83,8 @@ class Settings(Options, BaseModel):
     @property
     def options_read(self) -> list[str]:
         """Of the options that apply only at times, those that reading the input and simulating damage take in."""
-        by_value = self.mask_classes or self.mask_bits
-        read = dict.fromkeys(("mask_classes", "mask_bits", "mask_grow"), bool(self.mask))
-        read |= {
-            "mask_marks": bool(self.mask and not by_value),
-            "outlier_values": bool(self.nr),
-            "seed": self.simulates,
-        }
+        marks = self.mask and not (self.mask_classes or self.mask_bits)
+        read = {"mask_marks": marks, "outlier_values": self.nr, "seed": self.simulates}
         return [name for name, is_read in read.items() if is_read]
 
     @property
