@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fctn_cli.api import complete, compress, expand, quantize, robust
+    from fctn_cli.api import complete, compress, expand, quantize, restore, robust
 
-__all__ = ["complete", "compress", "expand", "quantize", "robust"]
+__all__ = ["complete", "compress", "expand", "quantize", "restore", "robust"]
 
 
 def __getattr__(name: str) -> Any:

@@ -36,8 +36,8 @@ def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
 def closing_words(report: dict[str, Any]) -> str:
     """A job's figures, its method, and how many warnings its report holds."""
     words = [", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)]
-    if names := dict.fromkeys(stage["name"] for stage in report.get("stages", ())):
-        words.append(f"Method: {', '.join(names)}")
+    if method := report.get("summary") or ", ".join(dict.fromkeys(stage["name"] for stage in report.get("stages", ()))):
+        words.append(f"Method: {method}")
     if count := len(report.get("warnings", ())):
         words.append(f"The report has {count} warning{'s' * (count > 1)}")
     return ". ".join(words) + "."

@@ -47,6 +47,7 @@ def test_a_config_runs_to_the_same_names_and_fingerprints(fctn, read):
     for name in (path.name for path in Path("earlier").glob("*.json")):
         before, now = read(f"earlier/{name}"), read(f"results/{name}")
         assert now["fingerprint"] == before["fingerprint"]
+        del before["settings"]["output"]  # an absolute path
         assert now.keys() >= before.keys() and now["settings"].items() >= before["settings"].items()
         assert now["mpsnr"] > 35
 

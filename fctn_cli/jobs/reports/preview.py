@@ -1,4 +1,4 @@
-"""The preview: input, result, error and convergence, side by side.
+"""The preview: input, result, what was taken out, error and convergence, side by side.
 
 It is drawn with Pillow, because importing a plotting library would take as long as a small job does.
 """
@@ -17,14 +17,25 @@ PANEL, MARGIN, TITLE, CAPTION = 360, 14, 34, 30  # pixels
 INK, GRID, PAPER = (40, 40, 40), (215, 215, 215), (255, 255, 255)
 MISSING = (25, 35, 80)
 HEAT = np.array([(0, 0, 0), (90, 20, 110), (200, 60, 75), (250, 160, 20), (255, 255, 200)])
+SIGNED = np.array([(30, 70, 170), (130, 170, 225), (250, 250, 250), (240, 150, 120), (175, 25, 40)])
+NO_SAMPLE = (150, 150, 150)  # beside SIGNED, where MISSING would pass for a value
 STAGE_COLOURS = [(30, 100, 190), (220, 120, 20), (40, 150, 80), (160, 60, 170)]
 READ_ENTRIES = 1 << 18
 
 
 def draw_preview(
-    path: Path, observed: Grid, result: Grid, truth: Grid | None, axes: tuple[str, ...], results: dict[str, Any]
+    path: Path,
+    observed: Grid,
+    result: Grid,
+    truth: Grid | None,
+    axes: tuple[str, ...],
+    results: dict[str, Any],
+    error: Grid | None = None,
 ) -> None:
-    """Show the middle picture of grids whose axes have the roles `axes`. `results` is the job's part of the report."""
+    """Show the middle picture of grids whose axes have the roles `axes`. `results` is the job's part of the report.
+
+    `error` holds each entry's standard error.
+    """
     colour = len(axes) > 2 and axes[2] == "colour" and result.shape[2] == 3
     before, after = _picture(observed, colour), _picture(result, colour)
     clean = None if truth is None else _picture(truth, colour)
@@ -35,14 +46,15 @@ def draw_preview(
         (_toned(before, low, high), "Input", f"{100 * results['missing_share']:.4g}% missing"),
         (_toned(after, low, high), "Result", _scores(results)),
     ]
+    if "noise" in results:
+        panels.append(_signed("Input minus result", before - after))
     if clean is not None:
         panels.append(_heat("Error", np.abs(after - clean)))
-    elif "noise" in results:
-        panels.append(_heat("Change to the samples", np.abs(after - before)))
-    else:
-        panels.append(
-            (_toned(np.where(np.isnan(before), after, np.nan), low, high), "Filled in", "no truth to compare with")
-        )
+    if error is not None:
+        panels.append(_heat("Standard error", _picture(error, colour)))
+    if len(panels) == 2:
+        filled = _toned(np.where(np.isnan(before), after, np.nan), low, high)
+        panels.append((filled, "Filled in", "no truth to compare with"))
     size = _fitted(*result.shape[:2])
     panels = [(image.resize(size, Image.Resampling.NEAREST), title, caption) for image, title, caption in panels]
     height = max(size[1], 220)
@@ -84,12 +96,29 @@ def _toned(picture: Array, low: float, high: float) -> Image.Image:
 
 def _heat(title: str, errors: Array) -> tuple[Image.Image, str, str]:
     worst = np.fmax.reduce(errors, 2)
-    known = np.isfinite(worst)
-    top = (np.quantile(worst[known], 0.995) or worst[known].max()) if known.any() else 0
-    share = np.nan_to_num(worst) / (top or 1)
-    pixels = np.stack([np.interp(share, np.linspace(0, 1, len(HEAT)), channel) for channel in HEAT.T], 2)
-    pixels[~known] = MISSING
-    return Image.fromarray(pixels.astype(np.uint8)), title, f"black 0, white {top:.3g}" if top else "none"
+    top = _top(worst)
+    return _coloured(worst / (top or 1), HEAT, MISSING), title, f"black 0, white {top:.3g}" if top else "none"
+
+
+def _signed(title: str, differences: Array) -> tuple[Image.Image, str, str]:
+    largest = np.take_along_axis(differences, np.nan_to_num(np.abs(differences), nan=-1).argmax(2)[..., None], 2)[
+        ..., 0
+    ]
+    top = _top(np.abs(largest))
+    caption = f"blue -{top:.3g}, white 0, red +{top:.3g}" if top else "none"
+    return _coloured(0.5 + largest / (2 * top or 1), SIGNED, NO_SAMPLE), title, caption
+
+
+def _top(sizes: Array) -> float:
+    """The end of a colour scale, which a few extremes do not set."""
+    known = sizes[np.isfinite(sizes)]
+    return float(np.quantile(known, 0.995) or known.max()) if known.size else 0.0
+
+
+def _coloured(shares: Array, scale: Array, missing: tuple[int, int, int]) -> Image.Image:
+    pixels = np.stack([np.interp(shares, np.linspace(0, 1, len(scale)), channel) for channel in scale.T], 2)
+    pixels[np.isnan(shares)] = missing
+    return Image.fromarray(pixels.astype(np.uint8))
 
 
 def _scores(results: dict[str, Any]) -> str:
@@ -101,6 +130,7 @@ def _scores(results: dict[str, Any]) -> str:
 
 def _convergence(history: list[dict[str, Any]], height: int) -> tuple[Image.Image, str, str]:
     kind = "held_out_error" if "held_out_error" in history[0] else "change"
+    history = [row for row in history if kind in row]
     figures = np.array([row[kind] for row in history])
     logs = np.log10(np.maximum(figures, 1e-6 * figures.max() or 1e-30))
     bottom, top = logs.min() - 0.02, logs.max() + 0.02

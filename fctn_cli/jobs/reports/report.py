@@ -29,23 +29,21 @@ def describe(header: Header) -> Report:
 
 
 def strict(value: Any) -> Any:
-    """`value` with None for each number that JSON cannot hold."""
+    """`value` in plain types, with None for each number that JSON cannot hold."""
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return strict(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_report(
-    settings: Settings, output: Path, header: Header, stamp: str, started: float, results: Report
-) -> Report:
-    """`started` is the job's start on `time.perf_counter`."""
+def make_report(settings: Settings, header: Header, started: float, results: Report) -> Report:
+    """The report of a job, but for its files. `started` is the job's start on `time.perf_counter`."""
     report: Report = strict(
         {
             "command": settings.command,
-            "input": str(settings.input),
-            "output": str(output),
             **describe(header),
             "seconds": round(time.perf_counter() - started, 3),
             "peak_memory_bytes": peak_memory(),
@@ -56,12 +54,19 @@ def write_report(
                 "numpy": np.__version__,
                 "python": platform.python_version(),
             },
-            "fingerprint": stamp,
-            "stages": [],
             "warnings": [],
+            "stages": [],
             **results,
         }
     )
+    return report
+
+
+def write_report(
+    settings: Settings, output: Path, header: Header, stamp: str, started: float, results: Report
+) -> Report:
+    files = {"command": settings.command, "input": str(settings.input), "output": str(output), "fingerprint": stamp}
+    report = files | make_report(settings, header, started, results)
     with atomic_path(report_path(settings, output)) as temporary:
         temporary.write_text(json.dumps(report, indent=1) + "\n")
     return report

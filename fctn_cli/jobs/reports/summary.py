@@ -29,6 +29,7 @@ FIGURES = (
     "bytes",
     "ratio",
     "relative_error",
+    "coverage",
     "seconds",
     "peak_memory_bytes",
 )

@@ -1,8 +1,7 @@
-"""Where a job's files go, and the checks that come before any work."""
+"""Where a job's files go, and the fingerprint that says what they were made from."""
 
 import hashlib
 import json
-import os
 import re
 from collections.abc import Container, Iterable
 from pathlib import Path
@@ -12,7 +11,6 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import Header, output_header
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.registry import format_of_input, suffix_of
-from fctn_cli.jobs.single.checkpoint import checkpoint_folder, unfinished
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import EXTRA_OUTPUTS, PATHS
 
@@ -75,29 +73,3 @@ def _without_folder(path: str) -> str:
     """The name of FILE or FILE:DATASET, whose dataset may have slashes of its own."""
     file, dataset = split_mask_name(path)
     return Path(file).name + (f":{dataset}" if dataset else "")
-
-
-def check_targets(settings: Settings, output: Path, targets: list[Path], inputs: list[Path], stamp: str = "") -> None:
-    """Refuse to write over an input, twice to one file, where nothing can be written, or unasked over a result."""
-    sources = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
-    may_replace = settings.overwrite or stamp in unfinished(output)
-    for path in (*targets, checkpoint_folder(output)):
-        if len(os.fsencode(path.name)) > 255:
-            raise InputError(f"The name {path.name} is too long for a file. Choose a shorter one with -o.")
-    resolved = [target.resolve() for target in targets]
-    if len(set(resolved)) < len(resolved):
-        twice = next(path for path in resolved if resolved.count(path) > 1)
-        raise InputError(f"Two of this job's outputs would both be {twice}. Give each its own name.")
-    for target in targets:
-        if target.exists():
-            if (target.stat().st_dev, target.stat().st_ino) in sources:
-                raise InputError(f"{target} is an input, and inputs are never overwritten. Choose another name.")
-            if not target.is_file():
-                raise InputError(f"{target} is a folder or a device, not a file. Choose another name.")
-            if not may_replace:
-                raise InputError(f"{target} exists. Add --overwrite to replace it, or choose another name.")
-        folder = target.parent.parent if target.parent == output and not output.exists() else target.parent
-        if not folder.is_dir():
-            raise InputError(f"The folder {folder} does not exist. Create it, or choose another place.")
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise InputError(f"The folder {folder} is not writable. Choose another place.")

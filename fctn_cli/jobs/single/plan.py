@@ -16,6 +16,7 @@ SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
 PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 WHOLE_BYTES = 56  # for each entry of the input, measurement and result, and of the steps between them
+ERROR_BYTES = 16  # for each entry of a standard error, and of the copy that is written
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,8 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
             f"and has {size_text(memory)}. Raise --max-memory or the job's own limit."
         )
     count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
-    in_memory = len(tiling.regions) == 1 or needed + WHOLE_BYTES * math.prod(shape) < memory - spare
-    left = room - in_memory * WHOLE_BYTES * math.prod(shape)
+    in_memory = len(tiling.regions) == 1 or needed + _whole_bytes(shape, settings) < memory - spare
+    left = room - in_memory * _whole_bytes(shape, settings)
     at_once = max(min(count, left // working_bytes(tiling.tile_shape, damage, method)), 1)
     return Plan(tiling, count, memory, room, at_once, in_memory)
 
@@ -59,7 +60,7 @@ def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory
     working = working_bytes(block_shape, settings.damage(), settings.method)
     if working > plan.room and plan.memory < (memory or 0):
         return plan
-    held = plan.in_memory * WHOLE_BYTES * math.prod(plan.tiling.shape)
+    held = plan.in_memory * _whole_bytes(plan.tiling.shape, settings)
     at_once = max(min(plan.threads, (plan.room - held) // working), 1)
     overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(block_shape) - 2))
     return replace(plan, tiling=Tiling(plan.tiling.shape, block_shape, overlaps), at_once=at_once)
@@ -70,6 +71,10 @@ def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, roo
     damage, method = settings.damage(), settings.method
     working = working_bytes(plan_blocks(shape, damage, method, room).tile_shape, damage, method)
     return int((BASE_BYTES + resident + working) / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
+
+
+def _whole_bytes(shape: tuple[int, ...], settings: Settings) -> int:
+    return math.prod(shape) * (WHOLE_BYTES + ERROR_BYTES * settings.method.wants_error)
 
 
 def patch_entries(room: int) -> int:

@@ -1,27 +1,37 @@
 """The job of `complete`, `robust` and `quantize`: file → cube → (degrade) → recover → files."""
 
-import logging
 import math
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Mapped, Region
 from fctn_cli.degrade import Degraded
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, check_output, default_suffix, output_header, write_cube
+from fctn_cli.files import (
+    Header,
+    check_measurements,
+    check_output,
+    conversion_notes,
+    default_suffix,
+    output_header,
+    undeclared_nodata,
+    write_cube,
+)
+from fctn_cli.jobs.reports.notices import doubts_about_gaps, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
-from fctn_cli.jobs.single.engine import Progress, restore_grid
+from fctn_cli.jobs.single.engine import Outcome, Progress, restore_grid
 from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
-from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path, suffix_holding
-from fctn_cli.jobs.single.plan import make_plan, patch_entries, resumed
+from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path, suffix_holding
+from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
 from fctn_cli.metrics import measure
@@ -29,13 +39,12 @@ from fctn_cli.parallel import threads
 
 FEW_LEVELS = 64  # an integer type with fewer values across the data's range would round the gain away
 
-log = logging.getLogger("fctn")
-
 
 def run_restoration(settings: Settings, progress: Progress) -> Report:
     started = time.perf_counter()
     with ExitStack() as stack:
         cube = stack.enter_context(open_input(settings))
+        check_measurements(cube.header, settings.input.name)
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
         solving = settings.for_axes(cube.header.order)
@@ -48,48 +57,92 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
             raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
         observed, facts, step = _measurement(given, found, settings, whole)
 
-        header = _result_header(cube.header, found, settings)
+        header = result_header(cube.header, found, settings)
         output = settings.output or Path(default_stem(settings) + suffix_holding(header, default_suffix(cube)))
-        leaves_gaps = settings.leave_unobserved and not found.seen.all()
-        extras = _extra_headers(settings, cube.header)
-        targets = check_output(output, header, source=cube, has_missing=leaves_gaps)
-        for path, extra in extras.items():
-            targets += check_output(path, extra, has_missing=path == settings.save_measurement)
+        shown = shown_pixels(found, settings)
+        leaves_gaps, missing_share = shown is not None, 1 - facts.samples / math.prod(observed.shape)
+        extras = _extra_layouts(settings, cube.header, leaves_gaps, missing_share > 0)
+        parts = check_output(output, header, source=cube, has_missing=leaves_gaps)
+        for path, extra, has_missing in extras.values():
+            parts += check_output(path, extra, has_missing=has_missing)
         inputs = [file for source in sources for file in source.files]
         stamp = fingerprint(settings, inputs)
-        claimed = stack.enter_context(claim(settings, output, inputs, stamp, targets))
+        claimed = stack.enter_context(claim(settings, output, inputs, stamp, parts))
 
-        missing_share = 1 - facts.samples / math.prod(observed.shape)
         announce(settings, cube, missing_share)
         if header != cube.header:
-            log.info("The result lies between the input's %s levels, so it is stored as floats.", cube.header.dtype)
+            note(f"The result lies between the input's {cube.header.dtype} levels, so it is stored as floats.")
+        warnings = cube.warnings + warn(
+            *(reference.warnings if reference else ()),
+            *undeclared_nodata(given, found.low, found.high),
+            *doubts_about_gaps(settings, header, found),
+            *conversion_notes(output, header, has_missing=leaves_gaps),
+        )
         checkpoint = Checkpoint(output, stamp, facts.checksum)
         if saved := checkpoint.saved_blocks():
             plan = resumed(plan, solving, *saved)
         checkpoint.hold(plan.tiling.tile_shape, len(plan.tiling.regions), plan.memory)
-        outcome = restore_grid(observed, facts, solving, step, plan, checkpoint, progress)
-        if outcome.details["empty_blocks"]:
-            log.info("Blocks without any sample were filled with each picture's mean.")
+        outcome = restore_grid(observed, facts, solving, step, plan, checkpoint, progress, cube.axes)
+        results, notes = told(outcome, settings, plan, step, leaves_gaps)
+        note(*notes)
+        results |= {"missing_share": missing_share, "warnings": warnings + warn(*results["warnings"])}
 
         progress("writing", 1)
         stored = output_header(output, header, has_missing=leaves_gaps)
-        result: Grid = Mapped(outcome.values, partial(_as_written, stored, found.seen if leaves_gaps else None))
+        result: Grid = Mapped(only_at(shown, outcome.values), partial(_as_written, stored))
         result = result[()] if whole else result
+        error = None if outcome.error is None else only_at(shown, outcome.error)
         truth = given if settings.simulates else reference.values if reference else None
-        results: Report = {"missing_share": missing_share, "mpsnr": None, "mssim": None, "mrse": None}
+        results = {"mpsnr": None, "mssim": None, "mrse": None} | results
         if truth is not None:
             known = survey(truth, patch) if reference else found
             with threads(plan.threads):
                 results |= asdict(measure(truth, result, known.low, known.high, patch))
-        results |= {"step": step} if settings.command == "quantize" else {}
-        results |= {"threads": plan.threads, **outcome.details}
 
-        stack.enter_context(claimed.writing(checkpoint))
-        write_cube(output, result, header, source=cube)
-        _write_extras(settings, extras, observed, outcome.outliers)
-        if settings.preview:
-            draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results)
-        return write_report(settings, output, header, stamp, started, results)
+        grids: dict[str, Any] = {
+            "save_measurement": observed,
+            "save_outliers": outcome.outliers,
+            "save_error": error,
+            "save_difference": Mapped(observed, lambda values, region: values - result[region]),
+        }
+        with claimed.writing(checkpoint):
+            write_cube(output, result, header, source=cube)
+            for name, (path, extra, _) in extras.items():
+                write_cube(path, grids[name], extra)
+            if settings.preview:
+                draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results, error)
+            return write_report(settings, output, header, stamp, started, results)
+
+
+def told(outcome: Outcome, settings: Settings, plan: Plan, step: float, leaves_gaps: bool) -> tuple[Report, list[str]]:
+    """What the user learns of a restoration: its part of the report, and notices that are not warnings."""
+    results = {"threads": plan.threads, **outcome.details} | ({"step": step} if settings.command == "quantize" else {})
+    options_read = [*results.pop("options_read"), *["leave_unobserved"] * leaves_gaps]
+    notes = results.pop("notes") + idle_flags(settings, options_read)
+    if results["empty_blocks"] and not leaves_gaps:
+        results["warnings"] = [*results["warnings"], "Blocks without any sample were filled with each picture's mean."]
+    return results, notes
+
+
+def shown_pixels(found: Survey, settings: Settings) -> Array | None:
+    """The pixels at which the result has values, or None for all."""
+    return found.seen if settings.leave_unobserved and not found.seen.all() else None
+
+
+def only_at(pixels: Array | None, grid: Grid) -> Grid:
+    """`grid`, missing outside those `pixels`."""
+    if pixels is None:
+        return grid
+    others = tuple(range(2, len(grid.shape)))
+    return Mapped(grid, lambda values, region: np.where(np.expand_dims(pixels[region[:2]], others), values, np.nan))
+
+
+def result_header(header: Header, found: Survey, settings: Settings) -> Header:
+    """The input's header, unless a result between a measurement's levels would be lost in its integer type."""
+    few_levels = header.dtype.kind != "f" and (found.high - found.low) / abs(header.scale) < FEW_LEVELS
+    if settings.command == "quantize" and not settings.simulates and few_levels:
+        return header.as_float(header.value_dtype)
+    return header
 
 
 def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) -> tuple[Grid, Survey, float]:
@@ -101,40 +154,23 @@ def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) ->
     facts = survey(observed)
     if not facts.samples:
         raise InputError(f"--sr {settings.sr} leaves no entry of {settings.input}. Raise it.")
+    if settings.leave_unobserved:  # a pixel that only the simulation hid is to be restored
+        facts = replace(facts, seen=found.seen)
     return observed, facts, (1.0 if settings.one_bit else settings.delta or 0.0) * (found.high - found.low)
 
 
-def _as_written(stored: Header, seen: Array | None, values: Array, region: Region) -> Array:
-    """The values as the output will hold them, and missing at the pixels that were not `seen`."""
-    if seen is not None:
-        values = np.where(np.expand_dims(seen[region[:2]], tuple(range(2, values.ndim))), values, np.nan)
+def _as_written(stored: Header, values: Array, region: Region) -> Array:
     return stored.as_stored(values).astype(values.dtype, copy=False)
 
 
-def needs_floats(header: Header, found: Survey) -> bool:
-    """Whether a result that lies between a measurement's levels would be lost in the measurement's own type."""
-    return header.dtype.kind != "f" and (found.high - found.low) / abs(header.scale) < FEW_LEVELS
-
-
-def _result_header(header: Header, found: Survey, settings: Settings) -> Header:
-    if settings.command == "quantize" and not settings.simulates and needs_floats(header, found):
-        return header.as_float(header.value_dtype)
-    return header
-
-
-def _extra_headers(settings: Settings, header: Header) -> dict[Path, Header]:
-    if settings.save_measurement and settings.save_measurement == settings.save_outliers:
-        raise InputError("--save-measurement and --save-outliers name one file. Give each its own name.")
-    extras = {}
-    if settings.save_measurement:
-        extras[settings.save_measurement] = header.as_float(header.value_dtype)
-    if settings.save_outliers:
-        extras[settings.save_outliers] = replace(header.as_float(), dtype=np.dtype(np.uint8), units=None)
-    return extras
-
-
-def _write_extras(settings: Settings, headers: dict[Path, Header], observed: Grid, outliers: Grid | None) -> None:
-    if path := settings.save_measurement:
-        write_cube(path, observed, headers[path])
-    if (path := settings.save_outliers) and outliers is not None:
-        write_cube(path, outliers, headers[path])
+def _extra_layouts(
+    settings: Settings, header: Header, leaves_gaps: bool, has_gaps: bool
+) -> dict[str, tuple[Path, Header, bool]]:
+    """For each further output, its path, its header, and whether entries are missing from it."""
+    layouts = {
+        "save_measurement": (header.as_float(header.value_dtype), True),
+        "save_outliers": (header.as_flags(), False),
+        "save_error": (header.as_errors(), leaves_gaps),
+        "save_difference": (header.as_errors(), has_gaps),
+    }
+    return {name: (path, *layouts[name]) for name, path in extra_outputs(settings).items()}

@@ -66,6 +66,9 @@ class Settings(Options, BaseModel):
             "Only --robust looks for outliers. Add it.": (
                 quantizes and not self.robust and (self.save_outliers or (asks_for_outliers and not self.nr))
             ),
+            "--save-error needs held-out samples, and --preset paper holds none out. Leave out one of them.": (
+                self.save_error and self.preset
+            ),
             "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
             "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
                 self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))
