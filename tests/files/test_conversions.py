@@ -89,8 +89,18 @@ def test_a_grid_mapping_in_kilometres(tmp_path, rewrite, with_wkt):
     crs = pyproj.CRS.from_cf(LAMBERT | {"false_easting": 2000.0})
     path = grid(tmp_path, "km", {"crs_wkt": crs.to_wkt()} if with_wkt else LAMBERT | {"false_easting": 2.0})
     expected = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform([10e3, 13e3], [7e3, 5e3])
-    assert_allclose(corners(rewrite(path, ".tif")), expected, rtol=1e-9)
+    for source in (path, detour := rewrite(path, ".h5"), rewrite(detour, ".nc")):
+        assert_allclose(corners(rewrite(source, ".tif")), expected, rtol=1e-9)
     assert notes(path, "b.tif") == ""
+
+
+def test_scan_angles_become_metres(tmp_path, rewrite):
+    view = {"perspective_point_height": 35786023.0, "longitude_of_projection_origin": -75.0, "sweep_angle_axis": "x"}
+    path = grid(tmp_path, "rad", view | {"grid_mapping_name": "geostationary"})
+    for source in (path, rewrite(path, ".h5")):
+        with rasterio.open(rewrite(source, ".tif")) as raster:
+            assert_allclose(raster.xy(0, 0), [10 * 35786023, 7 * 35786023])
+            assert "Geostationary" in raster.crs.to_wkt()
 
 
 def test_a_rotated_grid_reaches_netcdf(tmp_path, rewrite):

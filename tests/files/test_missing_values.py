@@ -142,6 +142,14 @@ def test_an_undeclared_sentinel_is_named(tmp_path, read, monkeypatch, sentinel, 
     assert np.isnan(read(tmp_path / "a.npy", missing=[float(sentinel)])).sum() == values[where].size
 
 
+def test_a_sentinel_amid_the_range_is_named():
+    depths = SCENE - 13000
+    assert notices(depths) == []
+    depths[10:20, 10:30] = -9999
+    (notice,) = notices(depths)
+    assert notice.endswith("--missing=-9999")
+
+
 @pytest.mark.parametrize("level", [0, 3000])
 def test_a_border_of_zeros_is_named(level):
     row, column, _ = np.indices(SCENE.shape)

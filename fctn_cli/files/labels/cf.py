@@ -16,7 +16,7 @@ from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.axes import UNKNOWN
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates, maps
-from fctn_cli.files.labels.coordinates import LATITUDE_UNITS
+from fctn_cli.files.labels.coordinates import LATITUDE_UNITS, implied
 from fctn_cli.files.labels.units import metres, seconds
 
 _AXIS_ROLES = {"X": "column", "Y": "row", "Z": "depth", "T": "time"}
@@ -93,7 +93,8 @@ def labelled(
     if "row" in found and "column" in found:
         metadata.pop("geotransform", None)  # an attribute outlives the cutting of a part, and coordinates do not
     row = coordinates[header.axes.index("row")] if "row" in found else None
-    metadata |= _map(found, grid_mapping or {}, row is not None and role(row.attributes) == "row")
+    declared = row is not None and (role(row.attributes) == "row" or _text(row.attributes, "units").startswith("deg"))
+    metadata |= _map(found, grid_mapping or ({"crs_wkt": metadata["crs"]} if "crs" in metadata else {}), declared)
     if "geotransform" not in metadata:
         steps = {name: (_step(axis), axis.units) for name, axis in found.items()}
         sized = {name: [abs(step), units] for name, (step, units) in steps.items() if step and _is_size(name, units)}
@@ -144,7 +145,7 @@ def _map(axes: Mapping[str, Axis], mapping: Mapping[str, Any], declared: bool) -
     if crs and row.units == LATITUDE_UNITS and maps.metres_per_unit(crs):
         crs = "EPSG:4326"  # a mapping left over from before the data was regridded
     found: dict[str, Any] = {"crs": crs} if crs else {}
-    if crs is None and "grid_mapping_name" in mapping:
+    if crs is None and mapping.keys() - {"GeoTransform"}:
         found["only_in"] = {"cf": ["the map projection, which pyproj is absent for or does not know"]}
     width, height = _step(column), _step(row)
     if row.coordinates and column.coordinates:
@@ -186,6 +187,9 @@ def variable_of(header: Header, index: int) -> Variable | None:
     axis, metadata = header.axis(index), header.metadata
     if axis.coordinates is None:
         return None
+    if axis.role in _NAMES and "geotransform" in metadata:  # the grid mapping is written in the CRS's own units
+        mapped = implied(axis.role, header.shape[index], metadata)
+        axis = mapped if mapped.units not in (None, axis.units) else axis
     values = np.array(axis.coordinates)
     letter = next((letter for letter, name in _AXIS_ROLES.items() if name == axis.role), None)
     attributes = {"units": axis.units, "axis": letter}
