@@ -12,13 +12,16 @@ from fctn_cli.files.access.regions import sampled
 from fctn_cli.files.values import pieces_of
 
 # How far from all other values a repeated extreme must lie to be suspect, in units of their range.
-CUSTOMARY_GAP = 0.2  # for a number that programs use for no data
+UNMISTAKABLE_GAP = 0.05  # for −9999, 65535, 1e20 and their like
+CUSTOMARY_GAP = 0.2  # for 0, −1 or 255, which are often measured too
 OTHER_GAP = 2.0  # for any other number
-MIN_REPEATS = 4  # fewer may be spikes
+MIN_REPEATS = 4  # fewer may be spikes, unless the value is unmistakable
+PEAK = 20  # amid the data's range, an unmistakable value is suspect if it is this much commoner than any near it
 BORDER_SHARE = 0.02  # of a picture: fewer zeros at its edges do little harm
 BORDER_STEP = 0.4  # data begins abruptly beside a border, at this share of its median or more; a dark ground fades in
 PLANE_SIDE = 512  # a picture is thinned to about this many rows and columns for the search
-_TYPE_LIMITS = {0, -1, -128, 255, -32768, -32767, 32767, 65534, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1}
+_CUSTOMARY = {0, -1, -9, -99, 99, -128, 255}
+_TYPE_LIMITS = {-32768, -32767, 32767, 65534, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1}
 
 
 def undeclared_nodata(values: Grid, low: float, high: float) -> list[str]:
@@ -33,6 +36,7 @@ def undeclared_nodata(values: Grid, low: float, high: float) -> list[str]:
     if found:
         found = _isolated([sample] if sample.size == math.prod(values.shape) else pieces_of(values), low, high)
     causes = {value: f"fills {count:,} entries and lies far from all others" for value, count in found.items()}
+    causes = dict.fromkeys(_peaks(sample, low, high), "is far commoner than the values near it") | causes
     if 0 not in causes and low <= 0 <= high and _has_zero_border(values):
         causes[0] = "forms a border around the data"
     words = {value: _spelled(value, values.dtype) for value in causes}
@@ -47,9 +51,20 @@ def _spelled(value: float, dtype: np.dtype) -> str:
     return str(int(value)) if abs(value) < 1e12 and value == int(value) else str(dtype.type(value))
 
 
-def _is_customary(value: float) -> bool:
-    nines = re.fullmatch(r"-9\.?9[9.]*|9{3}[9.]*|-?8{3,}", f"{value:.7g}")
-    return value in _TYPE_LIMITS or nines is not None or abs(value) >= 1e9
+def _is_unmistakable(value: float) -> bool:
+    nines = re.fullmatch(r"-?9{3}[9.]*|-99\.9+|-?8{4,}", f"{value:.7g}")
+    return nines is not None or abs(value) >= 1e19 or value in _TYPE_LIMITS
+
+
+def _peaks(sample: Array, low: float, high: float) -> list[float]:
+    """Return the sentinels that real values surround, as sea-floor depths do −9999."""
+    found = []
+    for value in (value for value in (-9999, -999, 9999) if low < value < high):
+        near = sample[np.abs(sample - value) < 0.02 * abs(value)]
+        counts = np.unique(near[near != value], return_counts=True)[1]
+        if np.count_nonzero(near == value) > PEAK * counts.max(initial=1) and np.unique(sample).size > MANY_VALUES:
+            found.append(float(value))
+    return found
 
 
 def _isolated(pieces: Iterable[Array], low: float, high: float, least_repeats: int = MIN_REPEATS) -> dict[float, int]:
@@ -67,12 +82,11 @@ def _isolated(pieces: Iterable[Array], low: float, high: float, least_repeats: i
         return counts if least_repeats == 0 else {}
     found = {}
     for value, gap in ((low, least - low), (high, high - most)):
-        customary = _is_customary(value)
+        unmistakable = _is_unmistakable(value)
+        needed = UNMISTAKABLE_GAP if unmistakable else CUSTOMARY_GAP if value in _CUSTOMARY else OTHER_GAP
         if len(distinct) <= MANY_VALUES:  # coarse levels lie apart by themselves
-            suspect = customary and abs(value) >= 999 and gap > OTHER_GAP * (most - least)
-        else:
-            suspect = gap > (CUSTOMARY_GAP if customary else OTHER_GAP) * (most - least)
-        if suspect and counts[value] >= min(least_repeats, 1 if customary and abs(value) >= 999 else least_repeats):
+            needed = OTHER_GAP if unmistakable else math.inf
+        if gap / needed > most - least and (unmistakable or counts[value] >= least_repeats):
             found[value] = counts[value]
     return found
 
