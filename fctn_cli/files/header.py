@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from fctn_cli.files.labels.coordinates import implied, lengthened, shortened
 
 GDAL_TOLERANCE = 4.0001 * 2.0**-23  # GDAL masks floats within 4 float32 epsilons of nodata, in either precision
 MAX_LENGTH = 1 << 24  # no stored axis is longer and has coordinates, so a damaged length cannot exhaust the memory
+_GAIN_FIELDS = {"band_scales": "data gain values", "band_offsets": "data offset values"}  # their names in ENVI
 
 
 @dataclass(frozen=True)
@@ -222,8 +224,7 @@ class Header:
     def _metadata_without(self, *names: str) -> dict[str, Any]:
         """Leave out gains or offsets, with the fields and attributes that they were read from."""
         metadata = {name: value for name, value in self.metadata.items() if name not in names}
-        repeats = {"band_scales": "data gain values", "band_offsets": "data offset values"}
-        stale = {"bbl", *names, *(repeats[name] for name in names)}
+        stale = {"bbl", *names, *(_GAIN_FIELDS[name] for name in names)}
         for key in {"envi", "attributes"}.intersection(metadata):
             metadata[key] = {name: value for name, value in metadata[key].items() if name not in stale}
         return metadata
@@ -310,9 +311,13 @@ class Header:
 
 
 def _with_shared_gains(metadata: dict[str, Any]) -> dict[str, Any]:
-    """Older archives have a GeoTIFF's scales and offsets for each band among its own details."""
-    gains = metadata.get("geotiff", {}).pop("scales", ())
-    return metadata | dict(zip(("band_scales", "band_offsets"), gains, strict=False))
+    """Older archives have the bands' gains and offsets only among the details of GeoTIFF or ENVI."""
+    gains = dict(zip(_GAIN_FIELDS, metadata.get("geotiff", {}).pop("scales", ()), strict=False))
+    for name, key in _GAIN_FIELDS.items():
+        if "gdal_nodata" not in metadata and key in metadata.get("envi", {}):
+            with suppress(ValueError):
+                gains[name] = [float(item) for item in metadata["envi"][key].strip("{}").split(",")]
+    return metadata | gains
 
 
 def _fitting(coordinates: Any, length: int) -> tuple[float, ...] | None:

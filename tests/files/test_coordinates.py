@@ -184,3 +184,9 @@ def test_a_part_stays_in_its_place(tmp_path, ramp, suffix):
     else:
         assert part["geotransform"] == [500030, 10, 0, 3999980, 0, -10]
         assert (part["wavelengths"], part["band_scales"]) == ([450, 700], [2, 3])
+
+
+def test_a_longitude_is_known_by_its_name(tmp_path):
+    with netCDF4.Dataset(series(tmp_path / "a.nc", [0, 1], "days since 2000-1-1"), "r+") as file:
+        file["lon"].delncattr("units")
+    assert axes_of(tmp_path / "a.nc")["column"].wraps

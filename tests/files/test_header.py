@@ -67,3 +67,5 @@ def test_damaged_json_is_bad_input(text):
 def test_an_older_archive_s_band_scales_are_read():
     text = header("i2", metadata={"geotiff": {"scales": [[0.1, 0.2], [0, 5]]}}).to_json()
     assert Header.from_json(text).metadata == {"band_scales": [0.1, 0.2], "band_offsets": [0, 5]}
+    text = header("i2", metadata={"envi": {"data gain values": "{0.1,\n 0.2}"}}).to_json()
+    assert Header.from_json(text).metadata["band_scales"] == [0.1, 0.2]

@@ -219,7 +219,7 @@ def _coordinate(dataset: h5py.Dataset, axis: int, group: h5py.Group, names: list
             continue
         with suppress(OSError):  # a filter that only this list needs
             if item.shape == (length,):
-                return cf.Variable(item[()], _attributes(item))
+                return cf.Variable(item[()], _attributes(item), (item.name.rpartition("/")[2],))
             if item.shape == (length + 1,) and item.dtype.kind in "iuf" and item in named:  # the edges of NeXus's bins
                 return cf.Variable(np.convolve(item[()], [0.5, 0.5], "valid"), _attributes(item))
     return None

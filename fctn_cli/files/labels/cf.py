@@ -70,6 +70,8 @@ def axis_of(variable: Variable | None, name: str = "other") -> Axis:
     if (elapsed := dates.from_cf(values, units, _text(attributes, "calendar"))) is not None:
         values, units = elapsed, DATE_UNITS
     elif units.lower() in ("", "degree", "degrees"):
+        named = "".join(variable.dimensions).lower() in ("lon", "long", "longitude")
+        standard = standard or ("longitude" if named else "")
         units = {"longitude": LONGITUDE_UNITS, "latitude": LATITUDE_UNITS}.get(standard, units)
     return Axis(name, tuple(map(float, values.tolist())), _degrees(units) or units or None)
 
