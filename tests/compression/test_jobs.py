@@ -161,11 +161,11 @@ def test_a_bad_region_is_refused_in_one_line(region, fctn):
 @pytest.mark.parametrize(
     ("target", "flag", "has_effect"),
     [
-        ("--rank 5,5,4", "--sketch gaussian", True),
+        ("--rank 5,5,4 --power 0 --oversampling 1", "--sketch gaussian", True),
         ("--rank 5,5,4", "--mode-order 2,1,0", True),
         ("--rank 5,5,4 --sketch gaussian", "--power 0", True),
         ("--rank 5,5,4 --sketch gaussian", "--oversampling 1", True),
-        ("--rank 5,5,4 --sketch gaussian", "--seed 1", True),
+        ("--rank 5,5,4 --sketch gaussian --power 0", "--seed 1", True),
         ("--rank 5,5,4 --sketch gaussian", "--block 2", False),
         ("--rank 5,30,12", "--mode-order 2,1,0", False),
         ("--rank 32,30,12", "--sketch gaussian", False),
