@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Concatenate, ParamSpec
 
 from fctn_cli.errors import InputError
-from fctn_cli.files.access import signatures
+from fctn_cli.files.access import folders, signatures
 from fctn_cli.files.access.writing import is_dated_bands
 from fctn_cli.files.formats.protocol import Driver, Format
 from fctn_cli.files.header import Header
 
 MAT5_BYTES = 1 << 31  # MATLAB's limit for a variable before version 7.3
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 FORMATS: list[Format] = []  # the first match wins, so a format comes before the one that it is built on
 
 Facts = ParamSpec("Facts")
@@ -89,6 +90,28 @@ def _npz() -> Driver:
     return Driver(npz, npz, npz.list_datasets)
 
 
+@_entry("mrc", "MRC", signatures.MRC_SUFFIXES, signatures.is_mrc, extra="mrcfile")
+def _mrc() -> Driver:
+    import fctn_cli.files.formats.mrc as mrc
+
+    return Driver(mrc, mrc, keeps=mrc.keeps)
+
+
+@_entry(
+    "dicom",
+    "DICOM",
+    DICOM_SUFFIXES,
+    folders.is_dicom,
+    lambda path: folders.holds_dicom(path, input_suffixes().difference(DICOM_SUFFIXES)),
+    extra="pydicom",
+    written_as=".nii.gz",
+)
+def _dicom() -> Driver:  # before TIFF, whose header a DICOM preamble may hold
+    import fctn_cli.files.formats.dicom.series as series
+
+    return Driver(series, list_datasets=series.list_datasets)
+
+
 @_entry("geotiff", "GeoTIFF", (".tif", ".tiff"), signatures.is_geotiff, suits=_is_map, extra="rasterio")
 def _geotiff() -> Driver:
     import fctn_cli.files.formats.tiff.geotiff as geotiff
@@ -142,7 +165,49 @@ def _bmp() -> Driver:
 def _video() -> Driver:
     import fctn_cli.files.formats.pictures.video as video
 
-    return Driver(video, video, keeps=lambda header: {"frame_rate"})
+    return Driver(video, video, keeps=video.keeps)
+
+
+@_entry("jpeg2000", "JPEG 2000", (".jp2",), _magic(rb"\0\0\0\x0cjP  \r\n|\xff\x4f\xff\x51"), extra="rasterio")
+def _jpeg2000() -> Driver:
+    import fctn_cli.files.formats.jpeg2000 as jpeg2000
+
+    return Driver(jpeg2000, jpeg2000, keeps=jpeg2000.keeps)
+
+
+@_entry("netpbm", "PGM or PPM", (".pnm", ".pgm", ".ppm"), _magic(rb"P[2356]\s"))
+def _netpbm() -> Driver:
+    import fctn_cli.files.formats.pictures.netpbm as netpbm
+
+    return Driver(netpbm, netpbm)
+
+
+@_entry("webp", "WebP", (".webp",), _magic(rb"RIFF....WEBP"))
+def _webp() -> Driver:
+    import fctn_cli.files.formats.pictures.others as others
+
+    return Driver(others, others)
+
+
+@_entry("picture", "TGA, PCX or another picture", tuple(signatures.PICTURES), signatures.is_picture, written_as=".png")
+def _picture() -> Driver:
+    import fctn_cli.files.formats.pictures.others as others
+
+    return Driver(others)
+
+
+@_entry(
+    "zarr",
+    "Zarr",
+    (".zarr", ".ome.zarr"),
+    recognises_folder=lambda path: folders.zarr_marker(path) is not None,
+    extra="zarr",
+    is_store=True,
+)
+def _zarr() -> Driver:
+    import fctn_cli.files.formats.zarr as zarr
+
+    return Driver(zarr, zarr, zarr.list_datasets, zarr.outputs, zarr.keeps)
 
 
 @_entry("envi", "ENVI", (*signatures.ENVI_SUFFIXES, ".hdr"), signatures.is_envi)

@@ -13,6 +13,18 @@ TIFF = rb"II[*+]\0|MM\0[*+]"
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
 ENVI_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".envi")
+MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali")
+PICTURES = {  # the first bytes are too weak a sign without the suffix
+    ".tga": rb".[\0\1][\1\2\3\x09\x0a\x0b]",
+    ".pcx": rb"\x0a[\0\2\3\5]",
+    ".pbm": rb"P[14]\s",
+    ".pfm": rb"Pf\s",
+    ".qoi": rb"qoif",
+    ".ras": rb"\x59\xa6\x6a\x95",
+    ".psd": rb"8BPS",
+    ".dds": rb"DDS ",
+    ".ico": rb"\0\0\1\0",
+}
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _GEO_TAGS = {33550, 33922, 34264, 34735, 42112, 50844}  # scale, tie points, matrix, keys, GDAL's metadata, RPCs
@@ -54,13 +66,26 @@ def is_mat(path: Path, start: bytes) -> bool:
     return path.suffix.lower() == ".mat" and version_4 is not None
 
 
+def _unzipped(start: bytes) -> bytes:
+    try:
+        return zlib.decompressobj(31).decompress(start, LENGTH) if start.startswith(GZIP) else start
+    except zlib.error:
+        return b""
+
+
+def is_mrc(path: Path, start: bytes) -> bool:
+    """Files from before 2000, and many from microscopes, lack the mark. They begin with three sides and a mode."""
+    unmarked = path.suffix.lower() in MRC_SUFFIXES and re.match(rb"(..\0\0){3}[\0-\x10]\0\0\0", start, re.DOTALL)
+    return _unzipped(start)[208:212] in (b"MAP ", b"MAP\0") or bool(unmarked)
+
+
+def is_picture(path: Path, start: bytes) -> bool:
+    magic = PICTURES.get(path.suffix.lower())
+    return magic is not None and re.match(magic, start, re.DOTALL) is not None
+
+
 def is_nifti(path: Path, start: bytes) -> bool:
-    if start.startswith(GZIP):
-        try:
-            start = zlib.decompressobj(31).decompress(start, LENGTH)
-        except zlib.error:
-            return False
-    return _nifti_magic(start) or nifti_header_of(path) is not None
+    return _nifti_magic(_unzipped(start)) or nifti_header_of(path) is not None
 
 
 def _nifti_magic(start: bytes) -> bool:

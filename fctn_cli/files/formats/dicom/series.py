@@ -1,0 +1,148 @@
+"""Sort a folder's DICOM files into series, and read one as [time ×] [echoes ×] [slices ×] rows × columns."""
+
+import filecmp
+import re
+from collections import Counter
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder
+
+from fctn_cli.arrays import Array
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.failures import plain_errors
+from fctn_cli.files.access.folders import dicom_files
+from fctn_cli.files.access.reading import Dataset, Request, Stored, silence
+from fctn_cli.files.formats.dicom import codecs
+from fctn_cli.files.formats.dicom.frames import Frame, frames_of, read_file
+from fctn_cli.files.formats.dicom.layout import EVEN, Layout, arrange
+from fctn_cli.files.header import Header
+
+silence("pydicom")
+codecs.install()
+
+SAME_DIRECTION = 1e-3  # between direction cosines, which are stored as rounded text
+
+
+def list_datasets(path: Path) -> list[Dataset]:
+    return _described(_series(path))
+
+
+def _described(series: dict[str, list[Frame]]) -> list[Dataset]:
+    return [Dataset(name, (len(frames), *frames[0].shape), _dtype(frames)) for name, frames in series.items()]
+
+
+def _series(path: Path) -> dict[str, list[Frame]]:
+    """Group the pictures that can form one volume: a series may also hold a scout view, or phase beside magnitude."""
+    groups: dict[tuple[Any, ...], list[list[Frame]]] = {}
+    seen: dict[tuple[Any, ...], list[Path]] = {}
+    for file in dicom_files(path):
+        with plain_errors(file):
+            frames = frames_of(file)
+        twins = seen.setdefault((frames[0].instance, frames[0].position, frames[0].order), []) if frames else []
+        if any(filecmp.cmp(file, twin, shallow=False) for twin in twins):
+            continue
+        twins.append(file)
+        for frame in frames:
+            stacks = groups.setdefault((frame.series[0], frame.component, frame.shape, len(frame.orientation)), [])
+            if (stack := next((each for each in stacks if _parallel(each[0], frame)), None)) is None:
+                stacks.append(stack := [])
+            stack.append(frame)
+    found = sorted(
+        (stack for stacks in groups.values() for stack in stacks), key=lambda s: (s[0].series[1].zfill(12), -len(s))
+    )
+    series, counts = {}, Counter[str]()
+    for stack in found:
+        words = (*stack[0].series[1:], stack[0].component)
+        name = re.sub(r"[^\w.+-]+", "_", " ".join(words)).strip("_") or "series"
+        counts[name] += 1
+        series[name if counts[name] == 1 else f"{name}~{counts[name]}"] = stack
+    return series
+
+
+def _parallel(one: Frame, other: Frame) -> bool:
+    pairs = zip((*one.orientation, *one.spacing), (*other.orientation, *other.spacing), strict=False)
+    return all(abs(a - b) < SAME_DIRECTION for a, b in pairs)
+
+
+def read(request: Request) -> Stored:
+    series = _series(request.path)
+    if not series:
+        raise InputError(f"{request.path.name} holds DICOM objects but no picture. Name the folder of a series.")
+    named = [name for name, frames in series.items() if request.dataset in frames[0].series]
+    name = named[0] if len(named) == 1 else request.choose(_described(series))
+    frames = series[name]
+    layout = arrange(frames, request.path.name if len(series) == 1 else name)
+    request.warnings += layout.warnings
+    request.check_fits((*layout.shape, *frames[0].shape), _dtype(frames))
+    data, present = _load(frames, layout), np.zeros(layout.shape, np.uint8)
+    present[tuple(np.transpose(layout.places))] = 1
+    single = tuple(axis for axis, n in enumerate(layout.shape) if n == 1)
+    alpha = np.broadcast_to(present.reshape(*layout.shape, *(1,) * len(frames[0].shape)), data.shape).squeeze(single)
+    data = data.squeeze(single)
+    files = list(dict.fromkeys(frame.path for frame in frames))
+    header = _header(frames[0], layout, name, data)
+    return Stored(header, data, files, data.nbytes, None if present.all() else alpha)
+
+
+def _dtype(frames: list[Frame]) -> np.dtype[Any]:
+    """Return the narrowest type that holds every rescaled value."""
+    rescales = {(frame.slope, frame.intercept) for frame in frames}
+    ends = [frame.slope * end + frame.intercept for frame in frames for end in frame.stored_range]
+    if all(slope.is_integer() and intercept.is_integer() for slope, intercept in rescales):
+        for limits in map(np.iinfo, ("uint8", "uint16", "int16")):
+            if limits.min <= min(ends) and max(ends) <= limits.max:
+                return np.dtype(limits.dtype)
+    return np.dtype(np.float32 if max(frame.stored_range[1] for frame in frames) < 1 << 24 else np.float64)
+
+
+def _load(frames: list[Frame], layout: Layout) -> Array:
+    data = np.zeros((*layout.shape, *frames[0].shape), _dtype(frames))
+    for path, placed in groupby(zip(frames, layout.places, strict=True), lambda pair: pair[0].path):
+        with plain_errors(path):
+            pixels = _pixels(path, len(frames[0].shape))
+        for frame, place in placed:
+            (top, left), (rows, columns) = frame.corner, frame.shape[:2]
+            values = pixels[frame.index, top : top + rows, left : left + columns] * frame.slope + frame.intercept
+            if data.dtype.kind != "f" and not np.array_equal(values, values.astype(data.dtype)):
+                data = data.astype(np.float32)  # a lookup table can leave the range of the stored values
+            data[place] = values
+    return data
+
+
+def _pixels(path: Path, ndim: int) -> Array:
+    """Return a file's frames, through any lookup table, as frames × rows × columns [× RGB]."""
+    dataset = read_file(path, pixels=True)
+    syntax = dataset.file_meta.TransferSyntaxUID
+    try:
+        decodable = get_decoder(syntax).is_available
+    except NotImplementedError:
+        decodable = False
+    if not decodable:
+        raise InputError(f"{path.name} is stored as {syntax.name}, which fctn cannot decode. Use gdcmconv --raw on it.")
+    pixels = dataset.pixel_array
+    if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
+        pixels = apply_color_lut(pixels, dataset)[..., :3]
+    elif dataset.get("ModalityLUTSequence") and "RescaleSlope" not in dataset:
+        pixels = apply_modality_lut(pixels, dataset)
+    return np.asarray(pixels).reshape(-1, *pixels.shape[-ndim:])
+
+
+def _header(first: Frame, layout: Layout, name: str, data: Array) -> Header:
+    stack = zip(("time", "band", "depth"), (layout.times, layout.echoes, layout.depths), ("s", "ms", "mm"), strict=True)
+    long = [axis for axis, n in zip(stack, layout.shape, strict=True) if n > 1]
+    spacing = {role: [step, "mm"] for role, step in zip(("row", "column"), first.spacing, strict=False) if step > 0}
+    for role, positions, unit in long:
+        if role != "band" and positions is not None:
+            step = float(positions[-1] - positions[0]) / (len(positions) - 1)
+            if np.abs(np.diff(positions) - step).max() <= EVEN * step:
+                spacing[role] = [step, unit]
+    metadata = {"affine": None if layout.affine is None else layout.affine.ravel().tolist(), "spacing": spacing}
+    axes = (*(role for role, _, _ in long), "row", "column", "colour")[: data.ndim]
+    header = Header("dicom", data.shape, axes, data.dtype, dataset=name, units=first.units, metadata=metadata)
+    for index, (role, positions, unit) in enumerate(long):
+        if positions is not None and role not in spacing:
+            header = header.with_axis(index, positions.tolist(), unit)
+    return header
