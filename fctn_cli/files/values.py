@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region, slabs
-from fctn_cli.files.access.reading import Stored, plain_errors
+from fctn_cli.files.access.failures import plain_errors
+from fctn_cli.files.access.reading import Stored
 from fctn_cli.files.access.regions import blocks, extent, inverse, permuted, spelled_out
 from fctn_cli.files.masks import Alignment, Mask
 

@@ -66,7 +66,7 @@ def test_envi_s_bad_bands_are_missing(tmp_path):
         text.write("bbl = {1, 1, 0, 1.0, 0, 1}\n")
     with open_cube(path) as cube:
         assert_array_equal(cube.values[:, :, 1:], SCENE[..., 1:] * [1, np.nan, 1, np.nan, 1])
-        assert "2 bands" in cube.notes[0]
+        assert "2 of 6 bands" in cube.notes[0]
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".h5"])

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from numpy.lib import format as npy_format
 
-from fctn_cli.files.access.reading import Dataset, Request, Stored, damaged
+from fctn_cli.files.access.failures import damaged
+from fctn_cli.files.access.reading import Dataset, Request, Stored
 from fctn_cli.files.access.writing import Result, Target
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats import npy

@@ -12,8 +12,9 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import numbers_of
+from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.raw import RawArray
-from fctn_cli.files.access.reading import Request, Stored, plain_errors, with_band_dates
+from fctn_cli.files.access.reading import Request, Stored, with_band_dates
 from fctn_cli.files.access.writing import Result, Target, as_bands, unpacked, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.envi import header_text as envi_header
@@ -89,7 +90,7 @@ def read(request: Request) -> Stored:
     alpha = _GoodBands(good) if any(good) and not all(good) else None  # a list of only zeros was never filled in
     if alpha:
         request.notes.append(
-            f"Taking the {good.count(0)} bands that {header_path.name} lists as bad as missing. "
+            f"{header_path.name} lists {good.count(0)} of {len(good)} bands as bad, which count as missing. "
             "To use their values, remove its bbl field."
         )
     return Stored(with_band_dates(header), data, [data_path, header_path], alpha=alpha, layout=layout)

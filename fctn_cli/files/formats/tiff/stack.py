@@ -16,8 +16,9 @@ import tifffile
 from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.attributes import numbers_of
+from fctn_cli.files.access.failures import damaged
 from fctn_cli.files.access.raw import RawArray
-from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length, damaged, shape_text, silence
+from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length, shape_text, silence
 from fctn_cli.files.access.regions import extent, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, with_nodata
 from fctn_cli.files.atomic import atomic_path
