@@ -33,7 +33,7 @@ class Learning:
             raise InputError(f"--mode-order must name each axis from 0 to {axes - 1} once, not {_listed(self.order)}.")
 
 
-def check_choice(rank: Sequence[int] | None, tol: float | None, psnr: float | None, max_error: float | None) -> None:
+def _check_choice(rank: Sequence[int] | None, tol: float | None, psnr: float | None, max_error: float | None) -> None:
     """Refuse targets that do not go together."""
     given = [flag for flag, value in (("--rank", rank), ("--tol", tol), ("--psnr", psnr)) if value is not None]
     if not given and max_error is None:
@@ -51,7 +51,7 @@ def check_target(
     psnr: float | None,
     max_error: float | None = None,
 ) -> None:
-    check_choice(rank, tol, psnr, max_error)
+    _check_choice(rank, tol, psnr, max_error)
     size = "×".join(map(str, shape))
     if not 2 <= len(shape) <= MOST_AXES or 0 in shape:
         raise InputError(

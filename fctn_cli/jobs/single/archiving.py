@@ -20,7 +20,7 @@ from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Progress
-from fctn_cli.jobs.single.expansion import Archive, coding_budget, run_expand  # noqa: F401
+from fctn_cli.jobs.single.expansion import Archive, coding_budget
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import patch_entries
@@ -176,9 +176,3 @@ def _in_canonical_order(numbers: tuple[int, ...] | None, header: Header) -> tupl
 
 def _in_file_order(items: tuple[Any, ...], header: Header) -> list[Any]:
     return [items[header.order.index(axis)] for axis in range(len(items))]
-
-
-def open_archive(path: Path, cache_bytes: int) -> tuple[Grid, Header, bool]:
-    """An archive's values, its original's header, and whether any entry is missing."""
-    archive = Archive.open(path)
-    return archive.values(cache_bytes), archive.header, archive.has_missing
