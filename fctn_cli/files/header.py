@@ -98,7 +98,7 @@ class Header:
             return implied(self.axes[index], self.shape[index], self.metadata)
         return Axis(self.axes[index], self.coordinates[index], self.coordinate_units[index])
 
-    def with_axis(self, index: int, values: Sequence[float] | None, units: str | None) -> "Header":
+    def with_axis(self, index: int, values: Sequence[float] | Array | None, units: str | None) -> "Header":
         """Return the same header with these coordinates along one axis."""
         coordinates, all_units = list(self.coordinates), list(self.coordinate_units)
         coordinates[index], all_units[index] = None if values is None else tuple(values), units
@@ -296,6 +296,11 @@ class Header:
             low, high = header._limits()
             sound = (
                 header.dtype.kind in "biuf"
+                and isinstance(header.format, str)
+                and all(
+                    isinstance(text, str | None) for text in (header.dataset, header.units, *header.coordinate_units)
+                )
+                and header.axes_source in ("file", "flag", "guess")
                 and len(header.axes) == len(header.shape)
                 and set(header.axes) <= set(ROLES)
                 and has_plane(header.axes)

@@ -69,3 +69,11 @@ def test_an_older_archive_s_band_scales_are_read():
     assert Header.from_json(text).metadata == {"band_scales": [0.1, 0.2], "band_offsets": [0, 5]}
     text = header("i2", metadata={"envi": {"data gain values": "{0.1,\n 0.2}"}}).to_json()
     assert Header.from_json(text).metadata["band_scales"] == [0.1, 0.2]
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"format": 1}, {"dataset": []}, {"units": {}}, {"axes_source": ""}, {"metadata": []}]
+)
+def test_a_key_of_the_wrong_type_is_bad_input(wrong):
+    with pytest.raises(InputError, match="damaged"):
+        Header.from_json(json.dumps(json.loads(header("u1").to_json()) | wrong))

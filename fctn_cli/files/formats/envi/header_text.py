@@ -27,13 +27,19 @@ def parse_fields(text: bytes) -> dict[str, str]:
         name, equals, value = (part.strip() for part in line.partition("="))
         if not equals or name.startswith(";"):
             continue
-        while value.startswith("{") and value.count("{") > value.count("}"):
+        rows, depth = [value], _opened(value) if value.startswith("{") else 0
+        while depth > 0:
             if (more := next(lines, None)) is None:
                 raise ValueError(f"the brace after '{name} =' is never closed")
             if not more.lstrip().startswith(";"):
-                value += f"\n{more.rstrip()}"
-        fields[" ".join(name.lower().split())] = value
+                rows.append(more.rstrip())
+                depth += _opened(more)
+        fields[" ".join(name.lower().split())] = "\n".join(rows)
     return fields
+
+
+def _opened(line: str) -> int:
+    return line.count("{") - line.count("}")
 
 
 def items_of(value: str) -> list[str]:
