@@ -1,6 +1,7 @@
 """Encode frames as a video with the input's timing and colour tags, losslessly wherever players allow."""
 
 import io
+import math
 import struct
 from collections.abc import Iterable
 from dataclasses import replace
@@ -22,7 +23,7 @@ from fctn_cli.files.header import Header
 H264_CRF = "2"  # a larger file, so that encoding loses less than a restoration does
 CLOCK = Fraction(1, 90_000)  # seconds; MPEG's own tick, for frames at uneven times
 _MUXERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi", ".y4m": "yuv4mpegpipe"}
-_FASTEST_MATROSKA = 30_000  # FFmpeg reads any faster rate back as this one
+_FASTEST = {"matroska": 30_000, "avi": 1_000_000}  # the most that FFmpeg reads back, and that a header can say
 _BT601 = 6
 
 
@@ -33,13 +34,13 @@ def adapt(header: Header, target: Target) -> Header:
         header, target, "uint8 uint16" if deep_is_possible else "uint8", moving=True, side=16_384
     )
     header = replace(header, metadata=header.metadata | {"muxer": muxer})
-    if muxer == "matroska" and _rate(header) > _FASTEST_MATROSKA:
-        raise target.cannot_hold(f"more than {_FASTEST_MATROSKA:,} frames a second", ".avi or .mp4")
+    if _rate(header) > _FASTEST.get(muxer, math.inf):
+        raise target.cannot_hold(f"more than {_FASTEST[muxer]:,} frames a second", ".mp4 or .h5")
     # A short trial, so that whatever FFmpeg objects to is found before the work and not after it.
     sides = [min(n, 16 + n % 2) for n in _frame_shape(header)]
     try:
         _encode(io.BytesIO(), header, np.zeros((min(3, _count(header)), *sides), header.dtype))
-    except (av.FFmpegError, ArithmeticError, struct.error) as error:
+    except (av.FFmpegError, ArithmeticError) as error:
         what = f"frames like these at {header.metadata.get('frame_rate', DEFAULT_FRAME_RATE):g} a second"
         raise target.cannot_hold(what, "another kind of video or .h5") from error
     return header
@@ -50,8 +51,11 @@ def keeps(header: Header) -> set[str]:
 
 
 def write(result: Result) -> None:
-    with atomic_path(result.path) as temporary, temporary.open("w+b") as file:
-        _encode(file, result.header, pictures.frames_of(result))
+    with atomic_path(result.path) as temporary:
+        _encode(str(temporary), result.header, pictures.frames_of(result))
+        if _needs_restamping(result.header):
+            with temporary.open("r+b") as file:
+                _restamp_avi(file, _rate(result.header))
 
 
 def _frame_shape(header: Header) -> tuple[int, ...]:
@@ -82,7 +86,7 @@ def _matrix(source: dict[str, Any], muxer: str) -> int:
     return int(source["primaries"]) if source.get("primaries") in MATRICES else _BT601
 
 
-def _encode(file: IO[bytes], header: Header, frames: Iterable[Array]) -> None:
+def _encode(file: str | IO[bytes], header: Header, frames: Iterable[Array]) -> None:
     muxer, source = header.metadata["muxer"], header.metadata.get("video", {})
     coloured, deep, seconds = pictures.is_coloured(header), header.dtype == np.uint16, _seconds(header)
     even = not any(n % 2 for n in _frame_shape(header)[:2])
@@ -93,8 +97,7 @@ def _encode(file: IO[bytes], header: Header, frames: Iterable[Array]) -> None:
     if yuv:
         conversion["dst_colorspace"] = MATRICES.get(matrix, "ITU601")
     given = ("rgb48le" if deep else "rgb24") if coloured else ("gray16le" if deep else "gray")
-    restamped = muxer == "avi" and _rate(header) > 1000  # FFmpeg's muxer stops there; the format does not
-    rate = Fraction(DEFAULT_FRAME_RATE) if restamped else _rate(header)
+    rate = Fraction(DEFAULT_FRAME_RATE) if _needs_restamping(header) else _rate(header)
     tick = 1 / rate if seconds is None else CLOCK
     with av.open(file, "w", muxer, container_options={"strict": "unofficial"}) as container:
         container.metadata.update(source.get("tags", {}))
@@ -114,8 +117,10 @@ def _encode(file: IO[bytes], header: Header, frames: Iterable[Array]) -> None:
             frame.pts, frame.time_base = index if seconds is None else round(seconds[index] / float(tick)), tick
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
-    if restamped:
-        _restamp_avi(file, _rate(header))
+
+
+def _needs_restamping(header: Header) -> bool:
+    return header.metadata["muxer"] == "avi" and _rate(header) > 1000  # FFmpeg's muxer stops there, and AVI does not
 
 
 def _restamp_avi(file: IO[bytes], rate: Fraction) -> None:
