@@ -6,9 +6,10 @@ import imagecodecs
 from pydicom import uid
 from pydicom.pixels import get_decoder
 
-_LS = (uid.JPEGLSLossless, uid.JPEGLSNearLossless)
+_JPEG = (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit)
 DECODER_DEPENDENCIES = dict.fromkeys(
-    (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit, *_LS, uid.HTJ2K, uid.HTJ2KLossless), ("imagecodecs",)
+    (*_JPEG, *uid.JPEGLSTransferSyntaxes, uid.JPEG2000, uid.JPEG2000Lossless, uid.HTJ2K, uid.HTJ2KLossless),
+    ("imagecodecs",),
 )
 
 
@@ -17,9 +18,9 @@ def is_available(syntax: str) -> bool:
 
 
 def decode_frame(data: bytes, runner: Any) -> bytes:
-    if runner.transfer_syntax in _LS:
+    if runner.transfer_syntax in uid.JPEGLSTransferSyntaxes:
         pixels = imagecodecs.jpegls_decode(data)
-    elif runner.transfer_syntax in (uid.HTJ2K, uid.HTJ2KLossless):
+    elif runner.transfer_syntax not in _JPEG:
         pixels = imagecodecs.jpeg2k_decode(data)
     else:  # pydicom converts the colours, so they are left as they are stored
         space = "RGB" if runner.samples_per_pixel == 3 else None
@@ -29,6 +30,7 @@ def decode_frame(data: bytes, runner: Any) -> bytes:
 
 
 def install() -> None:
-    for syntax in DECODER_DEPENDENCIES:
-        if not (decoder := get_decoder(syntax)).is_available or syntax == uid.JPEGExtended12Bit:
+    """Add the plugin after pydicom's own, which are tried first."""
+    for decoder in map(get_decoder, DECODER_DEPENDENCIES):
+        if "imagecodecs" not in decoder.available_plugins:
             decoder.add_plugin("imagecodecs", (__name__, decode_frame.__name__))

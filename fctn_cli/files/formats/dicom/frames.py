@@ -40,7 +40,6 @@ class Frame:
         float, ...
     ]  # the temporal index, seconds acquired, seconds after the trigger, acquisition and instance
     interval: float  # seconds from one time to the next, or 0
-    units: str | None
     corner: tuple[int, int] = (0, 0)  # of a tile in a mosaic
 
 
@@ -99,10 +98,8 @@ def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
         position = position and tuple(position + (offsets[index] - offsets[0]) * normal)
     elif slices := numbers_of(dataset.get("SliceVector")):  # a SPECT volume
         position, location = (), slices[index] * (thickness or 1.0)
-    bits, palette = (
-        int(number("BitsStored", "BitsAllocated")),
-        dataset.get("PhotometricInterpretation") == "PALETTE COLOR",
-    )
+    palette = dataset.get("PhotometricInterpretation") == "PALETTE COLOR"
+    bits = dataset.RedPaletteColorLookupTableDescriptor[2] if palette else int(number("BitsStored", "BitsAllocated"))
     low = -(2 ** (bits - 1)) if number("PixelRepresentation") else 0
     steps = numbers_of(dataset.get("FrameTimeVector"))[: index + 1]
     trigger = sum(steps) + number("TriggerTime", "NominalCardiacTriggerDelayTime", "FrameReferenceTime")
@@ -135,7 +132,6 @@ def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
             number("InstanceNumber"),
         ),
         interval=number("FrameTime", "RepetitionTime") / 1000,
-        units="HU" if dataset.get("Modality") == "CT" and value("RescaleType") in (None, "HU") else value("Units"),
     )
 
 

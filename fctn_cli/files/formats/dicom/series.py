@@ -88,14 +88,17 @@ def read(request: Request) -> Stored:
 
 
 def _dtype(frames: list[Frame]) -> np.dtype[Any]:
-    """Return the narrowest type that holds every rescaled value."""
+    """Return the narrowest type for the rescaled values."""
+    bits = max(int(high - low).bit_length() for low, high in (frame.stored_range for frame in frames))
     rescales = {(frame.slope, frame.intercept) for frame in frames}
     ends = [frame.slope * end + frame.intercept for frame in frames for end in frame.stored_range]
     if all(slope.is_integer() and intercept.is_integer() for slope, intercept in rescales):
         for limits in map(np.iinfo, ("uint8", "uint16", "int16")):
             if limits.min <= min(ends) and max(ends) <= limits.max:
                 return np.dtype(limits.dtype)
-    return np.dtype(np.float32 if max(frame.stored_range[1] for frame in frames) < 1 << 24 else np.float64)
+        if bits <= 16:  # CT seldom uses all its bits, and `_load` widens the type if it does
+            return np.dtype(np.int16)
+    return np.dtype(np.float32 if bits <= 24 else np.float64)
 
 
 def _load(frames: list[Frame], layout: Layout) -> Array:
@@ -107,7 +110,7 @@ def _load(frames: list[Frame], layout: Layout) -> Array:
             (top, left), (rows, columns) = frame.corner, frame.shape[:2]
             values = pixels[frame.index, top : top + rows, left : left + columns] * frame.slope + frame.intercept
             if data.dtype.kind != "f" and not np.array_equal(values, values.astype(data.dtype)):
-                data = data.astype(np.float32)  # a lookup table can leave the range of the stored values
+                data = data.astype(np.float32)
             data[place] = values
     return data
 
@@ -115,6 +118,8 @@ def _load(frames: list[Frame], layout: Layout) -> Array:
 def _pixels(path: Path, ndim: int) -> Array:
     """Return a file's frames, through any lookup table, as frames × rows × columns [× RGB]."""
     dataset = read_file(path, pixels=True)
+    if not any(name in dataset for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
+        raise EOFError("it ends before its pixels")
     syntax = dataset.file_meta.TransferSyntaxUID
     try:
         decodable = get_decoder(syntax).is_available
@@ -141,7 +146,7 @@ def _header(first: Frame, layout: Layout, name: str, data: Array) -> Header:
                 spacing[role] = [step, unit]
     metadata = {"affine": None if layout.affine is None else layout.affine.ravel().tolist(), "spacing": spacing}
     axes = (*(role for role, _, _ in long), "row", "column", "colour")[: data.ndim]
-    header = Header("dicom", data.shape, axes, data.dtype, dataset=name, units=first.units, metadata=metadata)
+    header = Header("dicom", data.shape, axes, data.dtype, dataset=name, metadata=metadata)
     for index, (role, positions, unit) in enumerate(long):
         if positions is not None and role not in spacing:
             header = header.with_axis(index, positions.tolist(), unit)
