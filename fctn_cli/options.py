@@ -298,7 +298,7 @@ class Options:
             METHOD,
             "NAME",
             "gaussian, kr-gaussian, uniform, kr-uniform or kronecker-srft. By default, the cheapest.",
-            applies="only where a randomized solver finds Tucker factors, and not where an exact one does",
+            applies="only where a randomized solver runs",
         ),
     ] = None
 
@@ -420,7 +420,7 @@ class Options:
             METHOD,
             "N",
             "Power iterations after a sketch (default 2).",
-            applies="only to factors that are sketched",
+            applies="only where a randomized solver runs",
         ),
     ] = None
     oversampling: Annotated[
@@ -430,7 +430,7 @@ class Options:
             METHOD,
             "N",
             "Columns of a sketch beyond the rank (default 10).",
-            applies="only with --rank, to factors that are sketched",
+            applies="only with --rank, where a randomized solver runs",
         ),
     ] = None
     block: Annotated[
@@ -440,7 +440,7 @@ class Options:
             METHOD,
             "N",
             "Columns by which a sketch grows toward --tol or --psnr (default 16).",
-            applies="only without --rank, to factors that are sketched",
+            applies="only without --rank, where a randomized solver runs",
         ),
     ] = None
     mode_order: Annotated[
@@ -451,7 +451,7 @@ class Options:
             "N,N,...",
             "The order in which the file's axes are compressed, counting from 0.",
             parse=as_list,
-            applies="only to factors that are learned",
+            applies="only where the bases of several axes are learned",
         ),
     ] = None
 

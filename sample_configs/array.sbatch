@@ -2,6 +2,7 @@
 # Runs a config as a job array. With fctn on the PATH:
 #   sbatch sample_configs/array.sbatch sample_configs/completion.toml
 # If time runs out, submit it again: finished jobs are skipped, and stopped ones resume.
+# One task may be submitted again while the others run: sbatch --array=3 ...
 #SBATCH --job-name=fctn
 #SBATCH --array=1-4
 #SBATCH --cpus-per-task=2

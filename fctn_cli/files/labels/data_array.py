@@ -74,6 +74,4 @@ def _coordinate(data: Any, name: Any) -> cf.Variable | None:
     elif values.size and hasattr(values[0], "calendar"):  # cftime's dates, of a model's calendar
         epoch = values[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
         values, attributes["units"] = np.array([(date - epoch).total_seconds() / 86400 for date in values]), DATE_UNITS
-    elif str(name).lower() in ("lon", "longitude"):
-        attributes.setdefault("standard_name", "longitude")
-    return cf.Variable(values, attributes)
+    return cf.Variable(values, attributes, (str(name),))

@@ -13,13 +13,13 @@ import numpy as np
 
 from fctn_cli.compression.options import check_target
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header
+from fctn_cli.files import Header, input_suffixes, suffix_of
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.registry import FORMATS, format_of_input, suffix_of
+from fctn_cli.files.suffixes import suffix_holding, suffix_like, suffix_named
 from fctn_cli.jobs.batch.config import BATCH_WIDE, Config, beside, path_text
 from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
-from fctn_cli.jobs.single.outputs import FALLBACK_SUFFIX, default_stem, suffix_holding
+from fctn_cli.jobs.single.outputs import default_stem
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS
 
@@ -28,7 +28,7 @@ FREE_TEXT = ("mask", "reference", "dataset", "axes")  # a file name cannot tell 
 PATTERNS = ("name_pattern", "region")  # nor these, which enter a tag only if swept, so that older tags stand
 LONGEST_STEM = 180  # bytes, which leaves room for the tag and the longest suffixes
 JOB_NAME = re.compile(rf"(_({'|'.join(COMMAND_OPTIONS)})(_.*)?|~)_[0-9a-f]{{8}}(\.|$)")
-SUFFIXES = {suffix: entry for entry in FORMATS for suffix in entry.suffixes}
+SUFFIXES = input_suffixes()
 FLOATS = Header.of_array(np.zeros((2, 2), np.float32))  # stands in for a result that lies between integers
 
 
@@ -93,17 +93,11 @@ def _suffix(settings: Settings, wanted: Any) -> str:
     if settings.command == "compress":
         return ARCHIVE_SUFFIX
     if wanted is not None:
-        suffix = "." + str(wanted).lower().lstrip(".")
-        entry = SUFFIXES.get(suffix) or next((entry for entry in FORMATS if suffix == f".{entry.name}"), None)
-        if entry is None or entry.written_as:
+        if (suffix := suffix_named(str(wanted))) is None:
             raise InputError(f"format is {wanted}, but should be an extension such as h5, npy, tif or nc.")
-        return entry.result_suffix(suffix)
-    suffix = suffix_of(settings.input)
-    entry = format_of_input(settings.input) if os.path.isdir(settings.input) else SUFFIXES.get(suffix)
-    if entry is None:
-        return FALLBACK_SUFFIX
+        return suffix
     between_levels = settings.command == "quantize" and not settings.simulates
-    return suffix_holding(FLOATS, entry.result_suffix(suffix)) if between_levels else entry.result_suffix(suffix)
+    return suffix_holding(FLOATS, suffix_like(settings.input)) if between_levels else suffix_like(settings.input)
 
 
 def _find_inputs(config: Config, points: list[dict[str, Any]]) -> dict[str, Path]:

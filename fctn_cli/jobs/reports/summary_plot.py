@@ -21,7 +21,7 @@ TITLES = {
     "input": "Input",
 }
 MARKERS, DASHES = "os^Dv", ("-", "--", ":")  # they change with each round of the ten colours
-LEGEND_ROWS, LONGEST_LABEL, MOST_TICKS = 20, 70, 10
+LEGEND_ROWS, LONGEST_LABEL, MOST_TICKS = 20, 90, 10
 ROW_INCHES = 11, 4.4
 # Names are shown as they are, whatever dollar signs they hold and whatever the user's matplotlibrc says.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
@@ -70,10 +70,9 @@ def curves(rows: list[Row], key: str | None = None, figure: str = "mpsnr") -> di
     named = not any(isinstance(_place(row, key), int | float) for row in rows)
     values: dict[str, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        words = ["default method"] if "preset" in others and row["preset"] is None else []
-        words += [
-            f"{row[name]}" if name == "input" else f"{name} {row[name]}" for name in others if row[name] is not None
-        ]
+        words = [f"preset {row['preset']}" if row["preset"] else "default method"] if "preset" in others else []
+        given = [name for name in others if name != "preset" and row[name] is not None]
+        words += [str(row[name]) if name == "input" else f"{name} {row[name]}" for name in given]
         words += [f"by {name}" for name in TARGETS if key == "ratio" and row.get(name) is not None]
         place = _place(row, key) if not named else _short(str(row.get(key) or "default"))
         if place is not None:

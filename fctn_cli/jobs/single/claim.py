@@ -32,14 +32,22 @@ class Claim:
     @contextmanager
     def writing(self, checkpoint: Checkpoint | None = None) -> Iterator[None]:
         """Enclose the writing of all the outputs. A run that is killed within it may replace them the next time."""
-        for path, version in self.found.items():
-            if _version(path) not in (version, None):  # the file system has no locks, or the writer is not fctn
-                raise OutputBusy(f"{path} was written by another run during this one. Choose another name.")
-        checkpoint = checkpoint or Checkpoint(self.output, self.stamp)
-        checkpoint.begin()
+        if path := self._rewritten():  # the file system has no locks, or the writer is not fctn
+            raise OutputBusy(f"{path} was written by another run during this one. Choose another name.")
+        marker = checkpoint or Checkpoint(self.output, self.stamp)
+        begun = self.stamp in unfinished(self.output)
+        marker.begin()
         remove_leftovers(self.named)
-        yield
-        checkpoint.remove()
+        try:
+            yield
+        except BaseException:
+            if not (begun or self._rewritten()):  # there is neither saved work nor half a set of outputs
+                marker.remove()
+            raise
+        marker.remove()
+
+    def _rewritten(self) -> Path | None:
+        return next((path for path, version in self.found.items() if _version(path) not in (version, None)), None)
 
 
 @contextmanager

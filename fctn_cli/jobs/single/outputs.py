@@ -7,14 +7,10 @@ from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
-from fctn_cli.errors import InputError
-from fctn_cli.files import Header, output_header
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.registry import format_of_input, suffix_of
+from fctn_cli.files.suffixes import stem_of
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import EXTRA_OUTPUTS, PATHS
-
-FALLBACK_SUFFIX = ".h5"  # its format holds any result
 
 
 def default_stem(settings: Settings, named: Container[str] = Settings.model_fields) -> str:
@@ -22,8 +18,6 @@ def default_stem(settings: Settings, named: Container[str] = Settings.model_fiel
     path = settings.input.absolute()
     if not path.exists() and re.search(r"[*?[]", str(path)):  # a glob of frames
         path = path.parent
-    named_by_format = not path.is_dir() or format_of_input(path).is_store
-    stem = path.name[: len(path.name) - len(suffix_of(path))] if named_by_format else path.name
     parts: list[str] = [settings.command]
     for name, value in settings.departures().items():
         if name in named and name not in ("reference", *EXTRA_OUTPUTS):
@@ -31,16 +25,7 @@ def default_stem(settings: Settings, named: Container[str] = Settings.model_fiel
             text = "x".join(str(word).removesuffix(".0") for word in words)
             label = name.replace("_", "-")
             parts.append(label if value is True else f"{label}-{text}" if isinstance(value, str) else label + text)
-    return "_".join([stem, *(re.sub(r"[^\w.+-]+", "-", part) for part in parts)])
-
-
-def suffix_holding(header: Header, suffix: str) -> str:
-    """`suffix`, unless its format cannot hold such a result."""
-    try:
-        output_header("result" + suffix, header)
-    except InputError:
-        return FALLBACK_SUFFIX
-    return suffix
+    return "_".join([stem_of(path), *(re.sub(r"[^\w.+-]+", "-", part) for part in parts)])
 
 
 def report_path(settings: Settings, output: Path) -> Path:

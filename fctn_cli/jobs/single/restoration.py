@@ -23,6 +23,7 @@ from fctn_cli.files import (
     undeclared_nodata,
     write_cube,
 )
+from fctn_cli.files.suffixes import suffix_holding
 from fctn_cli.jobs.reports.notices import doubts_about_gaps, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
@@ -30,7 +31,7 @@ from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Outcome, Progress, restore_grid
 from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
-from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path, suffix_holding
+from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey

@@ -1,0 +1,41 @@
+"""The name of a result, as far as formats decide it, before its input is opened."""
+
+import os
+from pathlib import Path
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.header import Header
+from fctn_cli.files.output import output_header
+from fctn_cli.files.registry import FORMATS, format_of_input, suffix_of
+
+FALLBACK_SUFFIX = ".h5"  # its format holds any result
+
+
+def stem_of(path: Path) -> str:
+    """The name of an input without its format's suffix. A folder of scenes has none, whatever dots it holds."""
+    if path.is_dir() and not format_of_input(path).is_store:
+        return path.name
+    return path.name[: len(path.name) - len(suffix_of(path))]
+
+
+def suffix_like(path: Path) -> str:
+    """The suffix for the result of the input `path`."""
+    suffix = suffix_of(path)
+    entries = [format_of_input(path)] if os.path.isdir(path) else [each for each in FORMATS if suffix in each.suffixes]
+    return entries[0].result_suffix(suffix) if entries else FALLBACK_SUFFIX
+
+
+def suffix_named(word: str) -> str | None:
+    """The suffix that `word` asks for, as an extension or a format's name, if fctn writes that format."""
+    suffix = "." + word.lower().lstrip(".")
+    written = (each for each in FORMATS if not each.written_as)
+    return next((each.result_suffix(suffix) for each in written if suffix in (*each.suffixes, f".{each.name}")), None)
+
+
+def suffix_holding(header: Header, suffix: str) -> str:
+    """`suffix`, unless its format cannot hold such a result."""
+    try:
+        output_header("result" + suffix, header)
+    except InputError:
+        return FALLBACK_SUFFIX
+    return suffix
