@@ -4,9 +4,11 @@ from fctn_cli.recovery.fctn import refine
 from fctn_cli.recovery.gaps import rows as gaps
 from fctn_cli.recovery.selection.candidates import Estimator
 from fctn_cli.recovery.spectral import rows as spectral
+from fctn_cli.recovery.subspace import rows as subspace
 
 ESTIMATORS: tuple[Estimator, ...] = (
     *spectral.ROWS,
+    *subspace.ROWS,
     *gaps.ROWS,
     refine.TILE_ADMM,
 )

@@ -1,0 +1,1 @@
+"""Kriging within a few principal components of the bands, for data that is of low rank and nearly free of noise."""
