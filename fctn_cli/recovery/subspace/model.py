@@ -1,8 +1,8 @@
 """A few component images, each a stationary Gaussian field, that explain every picture.
 
-The model is y[b, p] = mean[b] + Σₖ loadings[b, k]·z[k, p] + noise, for picture b and pixel p: probabilistic PCA (Tipping
-and Bishop, 1999) with a spatial prior on the scores z. Message passing treats all pixels alike, and so converges slowly
-at those with few samples. Here the posterior mean is solved for, by conjugate gradients.
+The model is y[b, p] = mean[b] + Σₖ loadings[b, k]·z[k, p] + noise, for picture b and pixel p: probabilistic PCA
+(Tipping and Bishop, 1999) with a spatial prior on the scores z. Message passing treats all pixels alike, and so
+converges slowly at those with few samples. Here the posterior mean is solved for, by conjugate gradients.
 """
 
 import numpy as np
