@@ -65,7 +65,7 @@ def available_memory() -> int:
             limits += _positive(_read(group / name))
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            limits.append(max(limit - RESERVED_BYTES, limit // 3))
+            limits.append(max(limit - RESERVED_BYTES, limit // 2))
     return min(limits)
 
 

@@ -36,7 +36,14 @@ class ArrayVariables:
 
 
 SCHEDULERS = (
-    ArrayVariables("SLURM", *(f"SLURM_ARRAY_TASK_{name}" for name in ("ID", "MIN", "MAX", "STEP", "COUNT"))),
+    ArrayVariables(
+        "SLURM",
+        "SLURM_ARRAY_TASK_ID",
+        "SLURM_ARRAY_TASK_MIN",
+        "SLURM_ARRAY_TASK_MAX",
+        "SLURM_ARRAY_TASK_STEP",
+        "SLURM_ARRAY_TASK_COUNT",
+    ),
     ArrayVariables(
         "Grid Engine", "SGE_TASK_ID", "SGE_TASK_FIRST", "SGE_TASK_LAST", "SGE_TASK_STEPSIZE", outside=("", "undefined")
     ),

@@ -12,6 +12,8 @@ from fctn_cli.resources import available_cpus, available_memory
 
 HIGHEST_ORDER = 6
 BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
+LATE_BYTES = 120 << 20  # numba with its compiler, OpenCV and SciPy, which only some estimators load
+LEAST_ROOM = 32 << 20  # blocks get this first: smaller ones lose quality for libraries that may never load
 SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
 PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
@@ -38,18 +40,18 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
     memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
     # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
     spare = int(memory * SPARE_SHARE)
-    room = memory - spare - BASE_BYTES - resident
+    free = memory - spare - BASE_BYTES - resident
+    room = max(free - LATE_BYTES, min(free, LEAST_ROOM))
     tiling = plan_blocks(shape, damage, method, room)
-    needed = BASE_BYTES + resident + working_bytes(tiling.tile_shape, damage, method)
-    if needed > memory - spare:
+    working = working_bytes(tiling.tile_shape, damage, method)
+    if working > free + spare:
         raise InputError(
             f"This job needs at least {size_text(memory_needed(shape, settings, resident, 0))} of memory, "
             f"and has {size_text(memory)}. Raise --max-memory or the job's own limit."
         )
-    count = min(settings.threads or available_cpus(), 2 + spare // THREAD_BYTES)
-    in_memory = len(tiling.regions) == 1 or needed + _whole_bytes(shape, settings) < memory - spare
-    left = room - in_memory * _whole_bytes(shape, settings)
-    at_once = max(min(count, left // working_bytes(tiling.tile_shape, damage, method)), 1)
+    count = min(settings.threads or available_cpus(), 2 + min(spare, free + spare - working) // THREAD_BYTES)
+    in_memory = len(tiling.regions) == 1 or working + _whole_bytes(shape, settings) < room
+    at_once = max(min(count, (room - in_memory * _whole_bytes(shape, settings)) // working), 1)
     return Plan(tiling, count, memory, room, at_once, in_memory)
 
 
@@ -70,7 +72,8 @@ def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, roo
     """The least --max-memory for the blocks that fit into `room`: 0 for the smallest, or infinity for the largest."""
     damage, method = settings.damage(), settings.method
     working = working_bytes(plan_blocks(shape, damage, method, room).tile_shape, damage, method)
-    return int((BASE_BYTES + resident + working) / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
+    needed = BASE_BYTES + LATE_BYTES + resident + working
+    return int(needed / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
 
 
 def _whole_bytes(shape: tuple[int, ...], settings: Settings) -> int:

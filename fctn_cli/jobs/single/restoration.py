@@ -117,7 +117,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
 
 def told(outcome: Outcome, settings: Settings, plan: Plan, step: float, leaves_gaps: bool) -> tuple[Report, list[str]]:
     """What the user learns of a restoration: its part of the report, and notices that are not warnings."""
-    results = {"threads": plan.threads, **outcome.details} | ({"step": step} if settings.command == "quantize" else {})
+    results: Report = {"threads": plan.threads, **outcome.details}
+    results |= {"step": step} if settings.command == "quantize" else {}
     options_read = [*results.pop("options_read"), *["leave_unobserved"] * leaves_gaps]
     notes = results.pop("notes") + idle_flags(settings, options_read)
     if results["empty_blocks"] and not leaves_gaps:
