@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class OutputBusy(InputError):
-    """Another run is at work on the same output."""
+    """Another run holds the lock on an output."""
 
 
 def one_line(error: BaseException) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fctn_cli.errors import OutputBusy, one_line
+from fctn_cli.errors import InputError, one_line
 from fctn_cli.files import atomic
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.run import run_job
@@ -126,9 +126,9 @@ def test_a_checkpoint_that_was_taken_over_is_neither_read_nor_written(tmp_path):
         return checkpoint
 
     first, second = begun(1), begun(2)
-    with pytest.raises(OutputBusy):
+    with pytest.raises(InputError, match="taken over"):
         first.read(0, "values")
-    with pytest.raises(OutputBusy):
+    with pytest.raises(InputError, match="taken over"):
         first.put(0, {"values": np.zeros((2, 2))})
     assert (second.read(0, "values") == 2).all()
 

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
-from fctn_cli.errors import InputError, OutputBusy
+from fctn_cli.errors import InputError
 from fctn_cli.files.atomic import atomic_path, may_be_writing, this_writer
 from fctn_cli.recovery.problem import State
 
@@ -51,9 +51,7 @@ def checkpoint_folder(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def unfinished(
-    output: Path,
-) -> list[str | None]:
+def unfinished(output: Path) -> list[str | None]:
     """The fingerprints of the jobs that began at `output` and have not ended. What lies there may be theirs."""
     return [_manifest(folder).get("fingerprint") for folder in _folders(checkpoint_folder(output))]
 
@@ -157,7 +155,7 @@ class Checkpoint(Shelf):
 
     def _check_own(self) -> None:
         if not (self._job | self._layout).items() <= _manifest(self.folder).items():
-            raise OutputBusy(f"{self._top} was removed, or taken over by another run. Give each run its own -o.")
+            raise InputError(f"{self._top} was removed, or taken over by another run. Give each run its own -o.")
 
     @contextmanager
     def _saving(self, name: str) -> Iterator[BinaryIO]:

@@ -33,7 +33,7 @@ class Claim:
     def writing(self, checkpoint: Checkpoint | None = None) -> Iterator[None]:
         """Enclose the writing of all the outputs. A run that is killed within it may replace them the next time."""
         if path := self._rewritten():  # the file system has no locks, or the writer is not fctn
-            raise OutputBusy(f"{path} was written by another run during this one. Choose another name.")
+            raise InputError(f"{path} was written by another run during this one. Choose another name.")
         marker = checkpoint or Checkpoint(self.output, self.stamp)
         begun = self.stamp in unfinished(self.output)
         marker.begin()
