@@ -57,13 +57,13 @@ def run(cube: Array) -> None:
 def run_bound(cubes: Iterable[tuple[str, Array]]) -> None:
     """Each named cube, as float32 from 0 to 1, within each bound. Both sides turn an array into an HDF5 file."""
     columns = "bound", "bytes", "SZ3's bytes", "÷ SZ3", "compress, s", "SZ3, s", "expand, s", "SZ3, s"
-    table("With a bound on every value:", "cube", *columns, "time ÷ `psnr=40`")
+    table("With a bound on every value, compressing on one thread:", "cube", *columns, "time ÷ `psnr=40`")
     for name, cube in cubes:
         values = unit_range(cube)
         axes = ",".join(["row", "column", *["other"] * (values.ndim - 2)])
-        psnr_seconds, _ = _timed(partial(fctn_cli.compress, values, psnr=40, axes=axes))
+        psnr_seconds, _ = _timed(partial(fctn_cli.compress, values, psnr=40, axes=axes, threads=1))
         for bound in BOUNDS:
-            seconds, archive = _timed(partial(fctn_cli.compress, values, max_error=bound, axes=axes), 1)
+            seconds, archive = _timed(partial(fctn_cli.compress, values, max_error=bound, axes=axes, threads=1), 1)
             expanding, back = _timed(partial(fctn_cli.expand, archive), 1)
             if np.abs(back - values.astype(np.float64)).max() > bound:
                 raise AssertionError(f"The archive of {name} breaks its bound of {bound}.")

@@ -139,6 +139,7 @@ def _entry(block: Block) -> dict[str, Any]:
         entry["corrections"] = {
             "step": corrections.step,
             "lattice": corrections.lattice and asdict(corrections.lattice),
+            "differenced": corrections.differenced,
         }
     return entry
 
@@ -168,9 +169,9 @@ def _block(entry: dict[str, Any], streams: list[bytes]) -> Block:
     corrections = None
     if "corrections" in entry:
         *streams, counts, exact_mask, exact_values = streams
-        step, lattice = entry["corrections"]["step"], entry["corrections"]["lattice"]
+        step, lattice, differenced = (entry["corrections"][key] for key in ("step", "lattice", "differenced"))
         lattice = None if lattice is None else Lattice(**lattice)
-        corrections = Corrections(float(step), lattice, counts, exact_mask, exact_values)
+        corrections = Corrections(float(step), lattice, tuple(differenced), counts, exact_mask, exact_values)
     core, *factors, mask = streams
     start, shape, segments, ranks = (tuple(entry[key]) for key in ("start", "shape", "segments", "ranks"))
     scaling = Scaling(**{name: float(value) for name, value in entry["levels"].items()})

@@ -4,6 +4,7 @@ The encoder checks the bound with this same code.
 """
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,14 +30,22 @@ def settle(values: Array, lattice: Lattice | None, scaling: Scaling, dtype: DTyp
     return np.clip(snap(values, lattice), scaling.low, scaling.high).astype(dtype, copy=False)
 
 
+def differences(counts: Array, axes: Iterable[int]) -> Array:
+    """Return, along each axis in turn, each count less the one before it. The first count stays."""
+    for axis in axes:
+        counts = np.diff(counts, axis=axis, prepend=counts.dtype.type(0))
+    return counts
+
+
 def pack_corrections(
-    step: float, lattice: Lattice | None, counts: Array, is_exact: Array, values: Array
+    step: float, lattice: Lattice | None, differenced: tuple[int, ...], counts: Array, is_exact: Array, values: Array
 ) -> Corrections | None:
     """Code a count of steps for each entry, and `values` where `is_exact`. None stands for no change at all."""
     exact = values[is_exact].astype(values.dtype.newbyteorder("<"))
     planes = exact.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
-    streams = pack_integers(counts), pack_mask(is_exact), zlib.compress(planes, EXACT_DEFLATION) if planes else b""
-    return Corrections(step, lattice, *streams) if lattice or any(streams) else None
+    deflated = zlib.compress(planes, EXACT_DEFLATION) if planes else b""
+    streams = pack_integers(differences(counts, differenced)), pack_mask(is_exact), deflated
+    return Corrections(step, lattice, differenced, *streams) if lattice or any(streams) else None
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,10 @@ class Corrector:
             is_exact = unpack_mask(corrections.exact_mask, shape, slice(0, shape[0]))
             planes = inflate(corrections.exact_values, int(np.count_nonzero(is_exact)) * dtype.itemsize)
             exact = planes.reshape(dtype.itemsize, -1).T.ravel().view(dtype.newbyteorder("<"))
-        return cls(corrections.step, corrections.lattice, unpack_integers(corrections.counts, shape), is_exact, exact)
+        counts = unpack_integers(corrections.counts, shape)
+        for axis in corrections.differenced:
+            np.cumsum(counts, axis, out=counts)
+        return cls(corrections.step, corrections.lattice, counts, is_exact, exact)
 
     def apply(self, predicted: Array, rows: slice, scaling: Scaling, dtype: DTypeLike) -> Array:
         """Return the given rows of the block, from their float64 prediction, which is overwritten."""

@@ -38,6 +38,7 @@ class Corrections:
 
     step: float
     lattice: Lattice | None  # to which corrected values are rounded
+    differenced: tuple[int, ...]  # the axes along which the counts are stored as differences
     counts: bytes  # for each entry, the steps to add
     exact_mask: bytes  # the entries that are stored as they are; empty if there is none
     exact_values: bytes

@@ -29,7 +29,9 @@ def restore_factors(
     ]
 
 
-def synthesize(core: Array, factors: Sequence[Array | None], rows: slice, scaling: Scaling, dtype: DTypeLike) -> Array:
+def synthesize(
+    core: Array, factors: Sequence[Array | None], rows: slice | Array, scaling: Scaling, dtype: DTypeLike
+) -> Array:
     """Return the given rows of a block. `core` is in steps, and factors may have columns to spare."""
     values = core[rows] if factors[0] is None else mode_product(core, factors[0][rows, : len(core)], 0)
     for axis, factor in enumerate(factors):

@@ -33,7 +33,10 @@ def _is_valid_block(block: Block, encoded: Encoded) -> bool:
         return False
     if corrections := block.corrections:
         lattice = astuple(corrections.lattice) if corrections.lattice else (0.0, 1.0)
-        if not (_are_finite((corrections.step, *lattice)) and lattice[1] > 0):
+        are_axes = _are_counts(corrections.differenced, 0) and corrections.differenced == tuple(
+            axis for axis in range(len(block.shape)) if axis in corrections.differenced
+        )
+        if not (are_axes and _are_finite((corrections.step, *lattice)) and lattice[1] > 0):
             return False
     return (
         _are_counts((*block.start, *block.segments), 0)

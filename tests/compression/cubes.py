@@ -21,8 +21,12 @@ def sample_cube():
 
 
 def spiky_cube():
-    """What version2.h5 was made from, with a bound of 0.012: scaled counts with a gap and two spikes."""
+    """What version2.h5 was made from, with a bound of 0.012: scaled counts with a gap, spikes and repeats."""
     cube = (sample_cube() / 200).astype(np.float32)
+    y, x, band = np.ogrid[:22, :38, :6]
+    cube[:22] = np.rint(np.sin(y) * np.cos(x) * (band + 9) * 9 + (y * x + band) ** 2 % 7) / 200
+    cube[5:12, 20:31, 1:4] = np.nan
+    cube[22:] = cube[22::4, ::4].repeat(4, 0).repeat(4, 1)[:23, :38]
     cube[30, 4, 0], cube[2, 35, 5] = 1e20, -9999
     return cube
 

@@ -42,7 +42,10 @@ def read_block(block, streams, dtype):
     missing, *more = streams[len(shape) + 1 :]
     if "corrections" in block:
         counts, exact_mask, exact_values = more
-        values = values + read_integers(counts, shape) * block["corrections"]["step"]
+        counts = read_integers(counts, shape)
+        for axis in block["corrections"]["differenced"]:
+            counts = counts.cumsum(axis)
+        values = values + counts * block["corrections"]["step"]
         if lattice := block["corrections"]["lattice"]:
             values = lattice["origin"] + lattice["spacing"] * np.rint((values - lattice["origin"]) / lattice["spacing"])
         values = np.clip(values, levels["low"], levels["high"])

@@ -38,6 +38,7 @@ def test_a_version_2_archive_still_expands():
     encoded, truth = read_archive(VERSION_2)[0], spiky_cube()
     assert (encoded.version, encoded.promise.given) == (2, {"max_error": 0.012})
     assert any(block.corrections.lattice and all(block.streams[-3:]) for block in encoded.blocks)
+    assert {bool(block.corrections.differenced) for block in encoded.blocks} == {True, False}
     for values in decode(encoded)[()], plain_reader.read(VERSION_2):
         np.testing.assert_allclose(values, truth, rtol=0, atol=0.012)
 

@@ -107,6 +107,12 @@ def test_spikes_cost_a_few_bytes_each():
     assert coded_bytes(encode(values, max_error=1e-3)) < clean + 1500
 
 
+def test_repeated_pixels_cost_little_more_than_the_originals():
+    coarse = noisy_counts()[:32, :30]
+    original, repeated = (encode(each, max_error=1) for each in (coarse, coarse.repeat(3, 0).repeat(3, 1)))
+    assert coded_bytes(repeated) < 3 * coded_bytes(original)  # for nine times the entries
+
+
 def test_a_smooth_cube_of_low_rank_needs_far_less_than_a_bit_for_each_entry():
     values = low_rank((60, 50, 40), (4, 4, 3), default_rng(0))
     assert 8 * coded_bytes(encode(values, max_error=1e-4 * np.ptp(values))) < 0.15 * values.size

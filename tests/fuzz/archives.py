@@ -89,17 +89,19 @@ def make(rng, folder):
     with h5py.File(rng.choice(SAMPLES)) as file:
         attributes, payload = dict(file.attrs), file["payload"][()].tobytes()
         manifest, header = json.loads(file["manifest"][0]), json.loads(file["header"][0])
-    block = manifest["blocks"][0]
+    block = rng.choice(manifest["blocks"])
     kind = rng.choice(["manifest", "manifest", "header", "new key", "shape", "stream", "stream", "stream"])
     if kind == "stream":
         ends = np.cumsum([0, *(length for each in manifest["blocks"] for length in each["bytes"])])
         streams = [payload[start:stop] for start, stop in itertools.pairwise(ends)]
         changes = index = rng.choices(range(len(block["bytes"])), [1 + 9 * bool(n) for n in block["bytes"]])[0]
-        streams[index] = change_stream(rng, streams[index], streams)
-        block["bytes"][index], payload = len(streams[index]), b"".join(streams)
+        place = index + len(block["bytes"]) * manifest["blocks"].index(block)
+        streams[place] = change_stream(rng, streams[place], streams)
+        block["bytes"][index], payload = len(streams[place]), b"".join(streams)
     elif kind == "shape":  # the same lie everywhere, so that no two parts disagree
         changes = axis, length = rng.randrange(3), rng.choice([1, 5, 46, 300, 2**31, 2**47])
-        manifest["shape"][axis] = header["shape"][axis] = block["shape"][axis] = length
+        for each in manifest, header, *manifest["blocks"]:
+            each["shape"][axis] = length
     elif kind == "new key":
         changes = {rng.choice(HEADER_KEYS.split()): rng.choice(ODDITIES)}
         header |= changes

@@ -66,10 +66,10 @@ class BlockEncoder:
                 finest_step = partial(bound.first_step, reach=reach)
                 fit = self._noted(fit_error(body, allowed, self._learning, self._rng, finest_step))
         with self.work.timing("quantization"):
-            quantized = bound.cheapest_prediction(body, fit, tolerance.reach)
+            quantized, differenced = bound.cheapest_prediction(body, fit, tolerance.reach)
         del body, fit
         with self.work.timing("corrections"):
-            corrections, misfit = bound.correct(source, quantized, tolerance)
+            corrections, misfit = bound.correct(source, quantized, tolerance, differenced)
         if misfit.squared > budget:
             # The budget is the stricter target. Corrections only lower the error; snapping could raise it.
             quantized = self.within(source, budget).quantized

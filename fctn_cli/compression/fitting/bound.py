@@ -2,6 +2,9 @@
 
 Quantizing a predictor's residuals in steps of twice the bound is the scheme of SZ (Di and Cappello, IPDPS 2016).
 A finer core leaves smaller residuals, so the core's step is chosen to make the two together cheapest.
+
+Where neighbours repeat each other, as in upsampled bands or maps of regions, a transform is the wrong predictor.
+The values themselves are then rounded to steps and coded as differences: the Lorenzo predictor (Ibarria et al., 2003).
 """
 
 import math
@@ -12,12 +15,13 @@ import numpy as np
 from fctn_cli.arrays import Array, slabs
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT, estimate_bits
 from fctn_cli.compression.coding.quantizer import StepModel, dequantize, quantize
-from fctn_cli.compression.corrections import pack_corrections, settle
+from fctn_cli.compression.corrections import differences, pack_corrections, settle
 from fctn_cli.compression.encoded import Corrections, Scaling
 from fctn_cli.compression.fitting.factors import Fit
 from fctn_cli.compression.fitting.rate import Quantized, constant, quantize_factors, trimmed
 from fctn_cli.compression.fitting.source import Misfit, Source
 from fctn_cli.compression.fitting.tolerance import Tolerance
+from fctn_cli.compression.layout import MOST_AXES
 from fctn_cli.compression.synthesis import restore_factors, synthesize
 from fctn_cli.tensor.fibres import BATCH_ENTRIES, energy
 
@@ -25,8 +29,9 @@ SMALLEST_DEVIATION = 0.2  # Of the prediction, in reaches. At this, next to no e
 DENSEST_CORE = 0.2  # The share of nonzeros beyond which a finer core costs about what it saves on the residuals.
 STEP_RATIO = 1.3  # Between the core's steps that are tried. The best of them is within about 1% of the fewest bytes.
 MOST_MOVES = 8
-TRIAL_ROW_ENTRIES = 1 << 18  # Entries, in evenly spaced rows, from which the residuals' cost is estimated.
+TRIAL_ROW_ENTRIES = 1 << 18  # Entries, in rows spread over the block, from which the residuals' cost is estimated.
 FEWEST_TRIAL_ROWS = 8
+GROWTH = 2 << MOST_AXES  # The most by which differences enlarge a count, with room for the margin.
 
 SPIKE_SAMPLE = 1 << 14
 SPIKE_SHARE = 1e-3  # At most about this share of the entries can be spikes,
@@ -58,41 +63,68 @@ def first_step(model: StepModel, reach: float) -> float:
     return max(2 * reach, model.step_leaving(DENSEST_CORE))
 
 
-def cheapest_prediction(source: Source, fit: Fit | None, reach: float) -> Quantized:
-    """Return whichever costs least together with its residuals: `fit` at one of several steps, or a constant."""
+def cheapest_prediction(source: Source, fit: Fit | None, reach: float) -> tuple[Quantized, tuple[int, ...]]:
+    """Return `fit`, quantized, or a constant, whichever costs less with its residuals, and the axes to difference."""
     shape = source.values.shape
     flat = constant(source, (1,) * len(shape), _median(source.sample(SPIKE_SAMPLE)) if source.count else 0.0)
-    if fit is None or not _rounding(fit.tucker.core, source.unit, shape) <= WIDEST_MARGIN * reach:
-        return flat
-    stride = max(1, min(source.values.size // TRIAL_ROW_ENTRIES, shape[0] // FEWEST_TRIAL_ROWS))
-    rows = slice(stride // 2, None, stride)
+    if fit is None:
+        return flat, ()
+    # One row at random from each of several runs, since evenly spaced rows could fall in step with the data.
+    edges = np.linspace(
+        0, shape[0], 1 + min(shape[0], max(FEWEST_TRIAL_ROWS, TRIAL_ROW_ENTRIES // source.values[0].size))
+    )
+    rows = np.random.default_rng(0).integers(edges[:-1].astype(int), edges[1:].astype(int))
+    flat_bits, differenced = _cheapest_differences(source, flat.scaling, 2 * reach, rows)
+    if _rounding(fit.tucker.core, source.unit, shape) <= WIDEST_MARGIN * reach:
+        fitted_bits, fitted = _cheapest_step(source, fit, 2 * reach, rows)
+        if fitted_bits < flat_bits:
+            return fitted, ()
+    return flat, differenced
 
-    def residual_bits(predicted: Array | float) -> float:
-        counts = _count_steps(source.values[rows], predicted, 2 * reach, flat.scaling)
-        return estimate_bits(counts) * shape[0] / len(counts)
 
+def _cheapest_differences(source: Source, scaling: Scaling, step: float, rows: Array) -> tuple[float, tuple[int, ...]]:
+    """Return the estimated bits of the counts about a constant, and the axes whose differences give the fewest."""
+    counts, above = (_count_steps(source.values[each], scaling.offset, step, scaling) for each in (rows, rows - 1))
+    above[rows == 0] = 0
+
+    @cache
+    def bits(axes: frozenset[int]) -> float:
+        trial = differences(counts - above if 0 in axes else counts, axes - {0})
+        return estimate_bits(trial) * len(source.values) / len(rows)
+
+    best: frozenset[int] = frozenset()
+    if (scaling.high - scaling.low) / step < MAGNITUDE_LIMIT / GROWTH:
+        for axis in range(counts.ndim):
+            best = min(best, best | {axis}, key=bits)
+    return bits(best), tuple(sorted(best))
+
+
+def _cheapest_step(source: Source, fit: Fit, residual_step: float, rows: Array) -> tuple[float, Quantized]:
+    """Return the estimated bits of `fit` and its residuals, at the core's step that gives the fewest, and the fit."""
     reflectors, factors, core, _ = quantize_factors(source, fit, 0.0, fit.allowed)
-    start = StepModel(core).step_for(fit.allowed)
+    start, truth = StepModel(core).step_for(fit.allowed), source.values[rows]
 
     @cache
     def bits(move: int) -> float:
-        step = start * STEP_RATIO**move
-        integers, bias = quantize(core, step)
-        if not np.abs([integers.min(), integers.max()]).max() < MAGNITUDE_LIMIT:
+        integers, bias = quantize(core, step := start * STEP_RATIO**move)
+        if not max(-integers.min(), integers.max()) < MAGNITUDE_LIMIT:
             return math.inf
-        predicted = synthesize(dequantize(integers, bias), factors, rows, source.scaling(fit.offset, step, bias), float)
-        return estimate_bits(integers.reshape(fit.coded_shape)) + residual_bits(predicted)
+        scaling = source.scaling(fit.offset, step, bias)
+        predicted = synthesize(dequantize(integers, bias), factors, rows, scaling, float)
+        residual_bits = estimate_bits(_count_steps(truth, predicted, residual_step, scaling))
+        return estimate_bits(integers.reshape(fit.coded_shape)) + residual_bits * len(source.values) / len(rows)
 
     direction, best = 1 if bits(1) < bits(0) else -1, 0
     while abs(best) < MOST_MOVES and bits(best + direction) < bits(best):
         best += direction
     integers, bias = quantize(core, step := start * STEP_RATIO**best)
     fitted = trimmed(Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias)))
-    factor_bits = sum(estimate_bits(each) for each in fitted.reflectors if each is not None)
-    return fitted if bits(best) + factor_bits < residual_bits(flat.scaling.offset) else flat
+    return bits(best) + sum(estimate_bits(each) for each in fitted.reflectors if each is not None), fitted
 
 
-def correct(source: Source, quantized: Quantized, tolerance: Tolerance) -> tuple[Corrections | None, Misfit]:
+def correct(
+    source: Source, quantized: Quantized, tolerance: Tolerance, differenced: tuple[int, ...] = ()
+) -> tuple[Corrections | None, Misfit]:
     """Return the corrections that bring every entry within the bound on any machine, and the error that is left.
 
     Another machine's prediction differs from this one's by less than a margin, and all that follows it keeps the order
@@ -108,7 +140,7 @@ def correct(source: Source, quantized: Quantized, tolerance: Tolerance) -> tuple
     predicted = synthesize(core, factors, slice(None), scaling, float)
     del core
 
-    is_narrow = step and (scaling.high - scaling.low) / step < 2**30
+    is_narrow = step and (scaling.high - scaling.low) / step < 2**31 / GROWTH
     counts, is_exact = np.empty(shape, np.int32 if is_narrow else np.int64), np.zeros(shape, bool)
     decoded = np.empty(shape, dtype)
     for slab in slabs(shape, BATCH_ENTRIES):
@@ -118,10 +150,12 @@ def correct(source: Source, quantized: Quantized, tolerance: Tolerance) -> tuple
             stored = source.as_stored(settle(corrected + shift, tolerance.lattice, scaling, dtype))
             is_exact[slab] |= np.abs(np.subtract(stored, truth, dtype=np.float64)) > tolerance.bound
         is_exact[slab] &= ~source.missing[slab]
-        counts[slab] = np.where(is_exact[slab], 0, count)
+        counts[slab] = count
         decoded[slab] = np.where(is_exact[slab], truth, settle(corrected, tolerance.lattice, scaling, dtype))
     del predicted
-    return pack_corrections(step, tolerance.lattice, counts, is_exact, source.values), source.misfit(decoded)
+    return pack_corrections(step, tolerance.lattice, differenced, counts, is_exact, source.values), source.misfit(
+        decoded
+    )
 
 
 def _count_steps(truth: Array, predicted: Array | float, step: float, scaling: Scaling) -> Array:

@@ -22,7 +22,8 @@ from fctn_cli.tensor.tucker import Tucker, fixed_accuracy, fixed_rank
 
 TRUNCATION_SHARE = 0.02  # Of the squared error. The quantizer drops weak entries more cheaply than truncation does.
 FINEST_TRUNCATION = 1e-7  # A float64 Gram matrix resolves no finer tolerance.
-FLOAT32_ERROR_SHARE = 1e-6  # Squared error ÷ energy below which the work is done in float64.
+FLOAT32_ERROR_SHARE = 1e-6  # Squared error ÷ energy below which the work is done in float64,
+FLOAT32_PREDICTION_SHARE = 1e-10  # or this, where corrections will follow and make good any rounding.
 DOMINANT_MEAN = 8  # Standard deviations. Taking out a smaller mean would add one to a low-rank tensor's ranks.
 REFILLS = 8  # Rounds that replace the missing entries by the model's values. Each costs a transform and its inverse.
 FIRST_REFILL_THRESHOLD = 8  # In steps. Starting high lets strong components cross wide gaps.
@@ -77,12 +78,14 @@ def fit_error(
 ) -> Fit:
     """Choose the axes that are worth a learned factor, and fit those by Algorithm 2.
 
-    If `finest_step` gives a core a step that adds more than `squared_error`, the fit is for that larger error.
+    A fit that is only a prediction has a `finest_step` for its core. If that adds more than `squared_error`, the fit
+    is for the larger error.
     """
     mean, deviation = source.moments()
     offset = mean * source.unit if abs(mean) > DOMINANT_MEAN * deviation else 0.0
     mean_square = deviation**2 + (0 if offset else mean**2)
-    is_coarse = squared_error > FLOAT32_ERROR_SHARE * mean_square * source.count
+    share = FLOAT32_PREDICTION_SHARE if finest_step else FLOAT32_ERROR_SHARE
+    is_coarse = squared_error > share * mean_square * source.count
     tensor = source.tensor(offset, np.float32 if is_coarse else np.float64)
     observed_share = source.count / tensor.size
 
