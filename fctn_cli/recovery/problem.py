@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Axis
+from fctn_cli.recovery.damage.sensor.model import Sensor
 
 State: TypeAlias = dict[str, Array]
 
@@ -17,6 +18,8 @@ class Damage:
     outliers: str | None = None  # "entry", "tube" or "regions"
     step: float = 0.0  # the distance between the levels of quantized samples
     noise: str = "auto"  # the noise model that the user named
+    sigma: float | None = None  # the standard deviation of the noise to remove, if known and the same in all pictures
+    band_scale: Array | None = None  # by which each picture was divided to make it so
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,7 @@ class Context:
     wanted: Array | None = None  # rows × columns: False where the result will be left missing
     guide: Guide | None = None
     logarithmic: bool = False  # whether the logarithms of the values are restored
+    sensor: Sensor | None = None
 
     @property
     def spread(self) -> float:
@@ -97,7 +101,8 @@ class Context:
     def part(self, index: tuple[slice | Array, ...]) -> "Context":
         """The context of the block that has those positions along each axis."""
         axes = tuple(axis.part(positions) for axis, positions in zip(self.axes, index, strict=False))
-        return replace(self, axes=axes, wanted=None if self.wanted is None else self.wanted[index[0]][:, index[1]])
+        wanted = None if self.wanted is None else self.wanted[index[0]][:, index[1]]
+        return replace(self, axes=axes, wanted=wanted, sensor=self.sensor and self.sensor.part(index))
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
 from fctn_cli.recovery.damage.outliers import plausible
+from fctn_cli.recovery.damage.sensor.correction import through_sensor
 from fctn_cli.recovery.fctn.paper import recover_paper
 from fctn_cli.recovery.logarithms import from_logarithms
 from fctn_cli.recovery.monitor import Monitor
@@ -26,6 +28,8 @@ def restore(
         limits = context.limits and (math.log(context.limits[0]), math.log(context.limits[1]))
         inner = replace(context, logarithmic=False, limits=limits)
         return from_logarithms(restore(np.log(observed), damage, method, monitor, inner), observed, context.limits)
+    if context.sensor:
+        return through_sensor(observed, damage, context, partial(restore, method=method, monitor=monitor))
     known = np.isfinite(observed)
     samples = observed[plausible(observed) if damage.outliers else known]
     low, high = float(samples.min()), float(samples.max())
@@ -38,7 +42,8 @@ def restore(
     bounded = [bool(damage.step) or np.mean(samples == end) > BOUNDED + 2 / len(samples) for end in (low, high)]
     del samples
 
-    problem = _standard_problem((observed - low) / unit, replace(damage, step=damage.step / unit), context)
+    scaled = replace(damage, step=damage.step / unit, sigma=damage.sigma and damage.sigma / unit)
+    problem = _standard_problem((observed - low) / unit, scaled, context)
     if problem.guide:
         level = ((problem.guide.level - low) / unit).astype(np.float32)
         problem = replace(problem, guide=replace(problem.guide, level=level))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.connected import fill_gaps
-from fctn_cli.recovery.damage.holes import find_holes, mirrored, persistence, slices_with_samples
+from fctn_cli.recovery.damage.holes import depths, find_holes, mirrored, persistence, slices_with_samples
 from fctn_cli.recovery.damage.tubes import find_bad_tubes
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Damage, Method, Problem, Recovery
@@ -25,7 +25,7 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     if known.all() and not damage.noisy:
         return Recovery(observed, error=np.zeros_like(observed) if method.wants_error else None)
     holes = find_holes(known)
-    if not holes.any():
+    if not holes.any() or (damage.sigma and _lines_of_some_pictures(known)):
         return recover_scattered(problem, method, monitor)
 
     # First all that lies around the holes, then the holes from that.
@@ -52,6 +52,11 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
         history=around.history + filled.history,
         findings=around.findings | {"holes": filled.findings},
     )
+
+
+def _lines_of_some_pictures(known: Array) -> bool:
+    """Whether the gaps are thin, and most pictures show their pixels. Noise then keeps message passing stable."""
+    return bool(known.mean(tuple(range(known.ndim - 2))).min() > 0.5 and depths(known).max() <= 1)
 
 
 def _recover_kept_slices(problem: Problem, axis: int, kept: Array, method: Method, monitor: Monitor) -> Recovery:

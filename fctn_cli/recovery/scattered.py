@@ -19,8 +19,6 @@ from fctn_cli.recovery.selection.holdout import HeldOut, scattered_positions
 from fctn_cli.recovery.selection.selector import select
 from fctn_cli.recovery.spectral.fit import SpectralFit, fit_whole, without
 
-SURELY_INLIER = 0.9  # such a sample is returned as it is
-
 
 def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     observed, damage = problem.observed, problem.damage
@@ -50,7 +48,7 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
     surprise.ravel()[index] = held.weight * held.residual(estimate)
     estimate = levels.apply(estimate + whole.response(surprise, rate))
     if not whole.noise:
-        trust = np.where(whole.chance > SURELY_INLIER, 1, whole.chance)
+        trust = np.where(whole.chance >= 0.5, 1, whole.chance)  # what is not reported as an outlier stays as it is
         estimate = trust * values + (1 - trust) * estimate
     return Recovery(
         estimate,

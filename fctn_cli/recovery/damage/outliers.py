@@ -1,11 +1,14 @@
 """Each sample's chance of being an inlier, under a mixture that is learned from the samples."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.rarity import clustered
 
 TAILS = 4  # degrees of freedom of the inliers' errors: lower keeps more edges, and more outliers
 NOISY_TAILS = 30  # the same where dense noise makes up the error
@@ -14,6 +17,9 @@ NEIGHBOURS = 100  # samples behind a local variance: fewer follow edges, and let
 CLIPPED = 0.1  # how readily an extreme value is believed; at 0.5, half salt and pepper passes for noise
 FAR = 100  # median deviations from the median, beyond which a lone value is not data
 WIDEST_INLIER = 0.05  # of the range: a wider error spares more small objects, and more bad tubes
+COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
+NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
+REPEATED = 5  # times as often as the values next to it
 EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
 
 
@@ -24,18 +30,47 @@ def blur_matrix(length: int, width: float) -> Array:
     return (kernel / kernel.sum(1, keepdims=True)).astype(np.float32)
 
 
-def _value_cells(values: Array, step: float) -> tuple[Array, Array]:
-    """Sort samples into cells by value. Return each one's cell, and each cell's width."""
+def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Array, Array]:
+    """Sort samples into cells by value. Return each one's cell, each cell's width, and the samples at an extreme."""
     low, high = float(values.min()), float(values.max())
-    span = max(high - low, 1e-6)
-    if step > span / VALUE_BINS / 4:  # whole levels to a cell, or the gaps between them would look like structure
+    span, extreme = max(high - low, 1e-6), (values == low) | (values == high)
+    if step > span / COARSE:  # whole levels to a cell, or the gaps between them would look like structure
         width = step * math.ceil(span / step / VALUE_BINS)
         cells = ((values - (low - step / 2)) / width).astype(np.intp)
-        return cells, np.full(cells.max() + 1, width)
-    # Dead and saturated samples repeat the extreme values exactly, so each extreme has a narrow cell.
+        return cells, np.full(cells.max() + 1, width), np.flatnonzero(extreme)
+    # Dead and saturated samples repeat one value exactly, so the dark and the bright kind each have a narrow cell.
     cells = 1 + np.minimum((values - low) * (VALUE_BINS / span), VALUE_BINS - 1).astype(np.intp)
     cells[values == low], cells[values == high] = 0, VALUE_BINS + 1
-    return cells, np.array([span / 1024, *[span / VALUE_BINS] * VALUE_BINS, span / 1024])
+    gaps: dict[int, list[float]] = {0: [], VALUE_BINS + 1: []}
+    bounds = np.searchsorted(picture, np.arange(picture[-1] + 2))
+    for part in (slice(*pair) for pair in pairwise(bounds) if pair[1] > pair[0]):
+        for value, gap, dark, at_end in _repeated_values(values[part]):
+            cell, same = 0 if dark else VALUE_BINS + 1, values[part] == value
+            cells[part][same] = cell
+            extreme[part] |= same & at_end
+            gaps[cell].append(gap)
+    dark, bright = (
+        gap if gap > span / COARSE else span / NARROWEST for gap in (np.median(each or 0) for each in gaps.values())
+    )
+    return cells, np.array([dark, *[span / VALUE_BINS] * VALUE_BINS, bright]), np.flatnonzero(extreme)
+
+
+def _repeated_values(values: Array) -> Iterator[tuple[float, float, bool, bool]]:
+    """The values that one picture repeats far more often than those next to them, or that end its evenly spaced levels.
+
+    With each: the distance between the levels there, whether it is in the darker half, and whether it is at an end.
+    """
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 4:
+        return
+    padded = np.pad(counts, 2, "reflect")
+    around = np.maximum.reduce([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]])
+    standing = (counts > REPEATED * (around + 1)) & (counts > len(values) / 1000)
+    standing[0] |= counts[0] > REPEATED  # zero counts
+    for at in sorted(np.flatnonzero(standing), key=lambda at: -counts[at])[:2]:
+        near = np.clip(at - 1, 0, len(levels) - 4)
+        gap = np.diff(levels[near : near + 4]).min() if counts[near : near + 4].min() > 1 else 0
+        yield levels[at], gap, levels[at] < (levels[0] + levels[-1]) / 2, at in (0, len(levels) - 1)
 
 
 def _log_density(squares: Array, variance: Array, unit: Array, tails: float) -> Array:
@@ -55,24 +90,26 @@ class OutlierMixture:
         self._shape, self._tubes = observed.shape, tubes
         self._index = np.flatnonzero(np.isfinite(observed))
         self._pixels = math.prod(observed.shape[-2:])
-        self._slice, self._pixel = np.divmod(self._index, self._pixels)
+        picture, self._pixel = np.divmod(self._index, self._pixels)
+        self._in_picture = np.bincount(picture, minlength=observed.size // self._pixels)
         self._values = observed.ravel()[self._index]
-        self._cell, self._widths = _value_cells(self._values, step)
+        self._cell, self._widths, self._extremes = _value_cells(self._values, picture, step)
         self._counts = np.bincount(self._cell, minlength=len(self._widths))
         self._range = self._values.min(), self._values.max()
-        self._extremes = np.flatnonzero((self._values == self._range[0]) | (self._values == self._range[1]))
+        self._cleared = np.empty(0, np.intp)
         self._reach = max(math.sqrt(NEIGHBOURS * self._pixels / len(self._index) / (4 * math.pi)), 0.7)
         self._outliers = 0.3 * self._widths / self._widths.sum()  # the share of all samples, in each cell
         self._variance: Array | None = None
 
-    def chances(self, prior: Array, level: Array, scale: Array, noise: float) -> Array:
+    def chances(self, prior: Array, level: Array, scale: Array, noise: float, review: bool = False) -> Array:
         """Update the mixture, and return the chance of each sample, with 0 where there is none.
 
         The prediction level + scale·prior must not have seen a sample's own value. `level` and `scale`
         have one value for each picture, and `noise` is a variance in the units of `prior`.
+        A `review` clears for good the suspects that lie together too often for chance.
         """
-        unit = scale.ravel()[self._slice]
-        prediction = level.ravel()[self._slice] + unit * prior.ravel()[self._index]
+        unit = scale.ravel().repeat(self._in_picture)
+        prediction = (level + scale * prior).ravel().take(self._index)
         squares = ((self._values - prediction.clip(*self._range)) / unit) ** 2
         if self._variance is None:
             self._variance = np.full_like(squares, max(2 * np.median(squares), 1e-8))
@@ -82,6 +119,12 @@ class OutlierMixture:
         weigh = self._tube_evidence if self._tubes else self._entry_evidence
         evidence = weigh(squares, self._variance, unit, tails)
         chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
+        if review:
+            # Saturated samples are a kind of their own, or a glint would excuse the salt in it. Dead ones stay out.
+            kinds = np.where(self._cell == len(self._widths) - 1, 3, 1 + (self._values > prediction))
+            real = clustered(kinds * ((chance < 0.5) & (self._cell > 0)), self._index, self._shape)
+            self._cleared = np.union1d(self._cleared, np.flatnonzero(real))
+        chance[self._cleared] = 1
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
         self._outliers = found / max(len(chance), found.sum() / 0.9)
@@ -94,7 +137,7 @@ class OutlierMixture:
         """The log of each sample's density as an inlier over its density as an outlier."""
         mass = (1 - EVEN) * self._outliers / self._outliers.sum() + EVEN * self._widths / self._widths.sum()
         evidence = _log_density(squares, variance, unit, tails)
-        evidence += np.log(self._widths / mass).astype(np.float32)[self._cell]
+        evidence += np.log(self._widths / mass).astype(np.float32).take(self._cell)
         at = self._extremes  # an inlier that was clipped, as a black background is, stands for the whole tail beyond it
         beyond = np.log(CLIPPED / mass[self._cell[at]]) - tails / 2 * np.log1p(squares[at] / (tails * variance[at]))
         evidence[at] = np.logaddexp(evidence[at], beyond)
@@ -117,9 +160,11 @@ class OutlierMixture:
         top, bottom = (rows @ self._by_pixel(each) @ columns.T for each in (chance * squares, chance))
         # A little of the overall mean speaks for the places that have no inlier.
         local = (top + 0.02 * top.mean()) / (bottom + 0.02 * bottom.mean() + 1e-12)
-        return np.maximum(local, 1e-8).ravel()[self._pixel]
+        return np.maximum(local, 1e-8).take(self._pixel)
 
     def _by_pixel(self, samples: Array) -> Array:
+        if len(samples) == math.prod(self._shape):
+            return samples.reshape(-1, *self._shape[-2:]).sum(0)
         return np.bincount(self._pixel, samples, self._pixels).astype(np.float32).reshape(self._shape[-2:])
 
 

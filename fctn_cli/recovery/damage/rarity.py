@@ -4,6 +4,8 @@ A mixture always finds some: glints, thin lines and the rims of shadows. Those s
 so where outliers are rare, only the ones beyond doubt are let go.
 """
 
+import math
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -12,6 +14,8 @@ GROSS = 6  # typical errors, beyond which a doubted sample is a suspect
 RARE = 0.004  # with fewer suspects than this, all other samples are trusted
 CLEAR = 0.12  # of the range: a rare outlier nearer than this does less harm than dropping a real sample
 FEW = 0.05  # with more than this, they are outliers whatever their neighbours say
+EXCESS = 5  # times as many suspects as chance explains; outliers also show more where the scene is darker
+FEWEST = 3  # suspects that can show such an excess
 AGREEMENT = 0.3  # among the suspects' neighbours, beyond which most suspects are taken for real
 
 
@@ -41,3 +45,27 @@ def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:
     if real:
         return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3)
     return suspects if share < RARE else None
+
+
+def clustered(kinds: Array, index: Array, shape: tuple[int, ...]) -> Array:
+    """Which samples, at the flat positions `index`, are suspects that belong to the scene. Others have `kinds` 0.
+
+    An outlier strikes regardless of its neighbours. So among the samples with k suspect neighbours of one kind, the
+    share of outliers is that among the samples with none. Where the suspects far outnumber that, most are not outliers.
+    """
+    real, pictures = np.zeros(len(index), bool), math.prod(shape[:-2])
+    first_cell = index // math.prod(shape[-2:]) * 18
+    for kind in np.flatnonzero(np.bincount(kinds)[1:] > FEWEST) + 1:
+        suspect, marked = kinds == kind, np.zeros(shape, np.uint8)
+        marked.ravel()[index[suspect]] = 1
+        padded = np.pad(marked, [(0, 0)] * (len(shape) - 2) + [(1, 1)] * 2)
+        padded = padded[..., :-2] + padded[..., 1:-1] + padded[..., 2:]
+        company = (padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :] - marked).take(index)
+        counts = np.bincount(first_cell + (2 * company + suspect), minlength=pictures * 18).reshape(pictures, 9, 2)
+        samples, suspects = counts.sum(2), counts[..., 1]
+        usual = suspects[:, 0].sum() / max(samples[:, 0].sum(), 1)
+        expected = (suspects[:, 0] + 100 * usual) / (samples[:, 0] + 100) @ samples
+        # Each k is judged with all above it, which alone may be too few to tell.
+        excess = suspects.sum(0) - EXCESS * expected
+        real |= suspect & ((excess > 0) & (np.cumsum(excess[::-1])[::-1] > FEWEST)).take(company)
+    return real

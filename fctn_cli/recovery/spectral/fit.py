@@ -19,6 +19,7 @@ from fctn_cli.tensor.transforms import transform
 
 TEXTURE = 0.015  # white noise under this share of the range is the scene's own grain, and is kept
 OUTLIER_STEPS = 8  # further steps, in which the outliers are found
+EAGER_STEPS = 10  # after these the outliers change little, and are judged at every other step
 LONGEST = 4  # times the effort's least number of steps
 TILE_STEPS = 6  # a tile starts from the whole's answer; more steps learn its noise
 BATCH_ENTRIES = 250_000  # of tiles that go through the filter together: as many as stay in cache
@@ -80,6 +81,8 @@ def fit_whole(
     mixture = OutlierMixture(observed, tubes=False, step=damage.step) if damage.outliers else None
     weight = without(chance, held)
     levels = Levels(guide.level, guide.factors) if guide else levels_of(values, weight)
+    if damage.sigma:  # the noise is white as it is
+        levels = Levels(levels.level, tuple(map(np.ones_like, levels.factors)))
     standard = levels.remove(values)
     variance = float(np.vdot(weight * standard, standard) / max(weight.sum(), 1))
     wiener = WienerFilter(
@@ -88,38 +91,42 @@ def fit_whole(
         np.zeros_like(standard)[None],
         [*guide.basis, *cosine_basis(values.shape[-2:])] if guide else cosine_basis(values.shape),
         Spectrum.natural(values.shape, variance),
-        min(damage.step**2 / 6, variance),
+        damage.sigma**2 if damage.sigma else min(damage.step**2 / 6, variance),
     )
     errors: list[float] = []
-    steps = effort.spectral_steps + (OUTLIER_STEPS if mixture else 0)
+    # A known noise level leaves little to learn, and another estimator makes the result.
+    steps = effort.spectral_steps // (3 if damage.sigma else 1) + (OUTLIER_STEPS if mixture else 0)
     for step in range(LONGEST * steps):
         if step >= steps and step % 2 == 0 and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
             break
-        if mixture and step >= 2:
-            chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise)
+        review = step in (steps // 2, steps - 4)
+        if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2))):
+            chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise, review)
             wiener.weigh(without(chance, held)[None])
-        if step in (steps // 3, 2 * steps // 3 if mixture else None):
+        if step in (steps // 3, 2 * steps // 3 if mixture else None) and not damage.sigma:
             wiener, levels = _restandardised(wiener, levels, values)
         wiener.step(learn=step % 2 == 1, adapt=True)
         if damage.noisy and step % 2:
-            wiener.set_noise(_believed_noise(wiener, levels, damage.step))
+            wiener.set_noise(_believed_noise(wiener, levels, damage))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])
         errors.append(judge.error(wiener.prior, levels.scale))
         advance(min((step + 1) / steps, 1))
-    noise = _believed_noise(wiener, levels, damage.step) if damage.noisy else 0
+    noise = _believed_noise(wiener, levels, damage) if damage.noisy and damage.sigma != 0 else 0
     return SpectralFit(
         levels, wiener.estimate()[0], wiener.prior[0], chance, wiener.basis, wiener.spectrum, wiener.gain, noise,
         np.array(errors),
     )  # fmt: skip
 
 
-def _believed_noise(wiener: WienerFilter, levels: Levels, step: float) -> float:
+def _believed_noise(wiener: WienerFilter, levels: Levels, damage: Damage) -> float:
     """The variance, in standard units, that dither must have added; or the measured one, if that is clearly more."""
-    units, dither = float(np.mean(levels.scale**-2)), 0.0
+    if damage.sigma:
+        return damage.sigma**2
+    units, dither, step = float(np.mean(levels.scale**-2)), 0.0, damage.step
     if step:  # at a share f of the way between two levels, dither adds step²·f·(1 − f)
         between = np.clip(wiener.prior[0, ..., ::3, ::3] * levels.scale + levels.level, 0, None) / step % 1
         dither = float(np.mean(between * (1 - between) * (step / levels.scale) ** 2)) + step**2 / 1e3 * units
-    return wiener.floor if wiener.floor - dither > TEXTURE**2 * units else dither
+    return wiener.floor if wiener.floor - dither > TEXTURE**2 * units * (damage.noise == "auto") else dither
 
 
 def _restandardised(wiener: WienerFilter, levels: Levels, values: Array) -> tuple[WienerFilter, Levels]:

@@ -1,0 +1,47 @@
+"""The step around a block's recovery: undo the faulty lines, make the noise white, recover, and transform back."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.sensor.model import Sensor, mended
+from fctn_cli.recovery.damage.sensor.noise_models import Gaussian
+from fctn_cli.recovery.problem import Context, Damage, Recovery
+
+
+def through_sensor(observed: Array, damage: Damage, context: Context, restore: Callable[..., Recovery]) -> Recovery:
+    """Restore `observed`, rows × columns × the rest, by a `restore` that knows only white noise and lone outliers."""
+    sensor, context = context.sensor, replace(context, sensor=None)
+    assert sensor
+    values = mended(observed, sensor.lines, sensor.span)
+    if not np.isfinite(values).any():
+        values = observed
+    plain = type(sensor.noise) is Gaussian
+    if plain and not sensor.exact:  # among sparse samples, the fit itself tells each picture's noise best
+        recovery = restore(values, damage, context=context)
+    elif not sensor.noisy.any():
+        recovery = restore(values, replace(damage, sigma=0.0) if sensor.exact else damage, context=context)
+    else:
+        recovery = _stabilised(values, damage, context, sensor, restore)
+    faulty = np.isfinite(observed) & (values != observed)
+    return replace(recovery, outliers=faulty if recovery.outliers is None else recovery.outliers | faulty)
+
+
+def _stabilised(
+    values: Array, damage: Damage, context: Context, sensor: Sensor, restore: Callable[..., Recovery]
+) -> Recovery:
+    model, levels = sensor.noise, sensor.levels.astype(values.dtype)
+    white = replace(damage, noise=model.name, sigma=1.0 if sensor.exact else None, band_scale=levels)
+    recovery = restore(model.stabilised(values, levels), white, context=replace(context, limits=None))
+    result = model.restored(recovery.values, levels)
+    slope = model.restored(recovery.values + 0.5, levels) - model.restored(recovery.values - 0.5, levels)
+    if context.limits:
+        result = result.clip(0 if context.limits[0] >= 0 else -np.inf, context.limits[1])
+    kept = ~sensor.noisy & np.isfinite(values) & (True if recovery.outliers is None else ~recovery.outliers)
+    return replace(
+        recovery.in_units(float(np.sqrt(np.mean(slope**2, dtype=np.float64)))),
+        values=np.where(kept, values, result),
+        error=None if recovery.error is None else recovery.error * slope,
+    )

@@ -1,0 +1,137 @@
+"""The table of noise models. In each, a sample's variance is level² · shape(mean), with a level for each picture.
+
+A model says how that shape is fitted, which transform makes the variance 1, and how to undo the transform on a
+denoised value without bias.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Measured noise, as pictures × cells: each cell holds `counts` samples of about the same mean."""
+
+    means: Array
+    variances: Array
+    counts: Array
+    least: float  # the least sample
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """y = x + level·n, with n standard normal."""
+
+    name: ClassVar[str] = "gaussian"
+    one_level: ClassVar[bool] = False  # whether all pictures must share it
+    parameters: int = field(default=0, kw_only=True)  # that were fitted, beside the levels
+
+    @classmethod
+    def candidates(cls, measured: Variances) -> Iterator["Gaussian"]:
+        """The members of this family that are worth trying."""
+        yield cls()
+
+    def shape(self, means: Array) -> Array:
+        return np.ones_like(means)
+
+    def stabilised(self, values: Array, level: Array) -> Array:
+        return values / level
+
+    def restored(self, denoised: Array, level: Array) -> Array:
+        """The x at which the mean of the stabilised samples is `denoised`."""
+        return denoised * level
+
+
+@dataclass(frozen=True)
+class Poisson(Gaussian):
+    """y = gain·Poisson(λ) + read noise + pedestal, whose variance is gain·(mean − origin), with gain = level².
+
+    The transform is Anscombe's, 2·√(u + 3/8) for u = (y − origin) / gain (Murtagh, Starck and Bijaoui, 1995). The
+    inverse is Mäkitalo and Foi's (2011) closed form of the exact unbiased one.
+    """
+
+    name: ClassVar[str] = "poisson"
+    parameters: int = field(default=1, kw_only=True)
+    origin: float = 0.0
+
+    @classmethod
+    def candidates(cls, measured: Variances) -> Iterator["Poisson"]:
+        darkest, brightest = np.quantile(measured.means[measured.counts > 0], [0.005, 1])
+        span = max(brightest - darkest, 1e-6 * abs(brightest), 1e-30)
+        exact = [origin for origin in (0, measured.least) if origin <= darkest + span / 100]
+        yield from (cls(float(origin), parameters=0) for origin in exact)
+        yield from (cls(float(origin)) for origin in darkest - span * np.logspace(-3, 1.5, 55))
+
+    def shape(self, means: Array) -> Array:
+        return np.maximum(means - self.origin, 1e-3 * np.abs(means - self.origin).mean() + 1e-30)
+
+    def stabilised(self, values: Array, level: Array) -> Array:
+        counts = (values - self.origin) / level**2
+        return 2 * np.sqrt(np.maximum(counts, 0) + 3 / 8) + np.minimum(counts, 0)
+
+    def restored(self, denoised: Array, level: Array) -> Array:
+        d, root = np.maximum(denoised, 2 * math.sqrt(3 / 8)), math.sqrt(3 / 2)
+        counts = d**2 / 4 - 1 / 8 + (root / 4 + (5 * root / 8 / d - 11 / 8) / d) / d
+        return np.maximum(counts, 0) * level**2 + self.origin
+
+
+@dataclass(frozen=True)
+class Rician(Gaussian):
+    """y = |x + σ·(n₁ + i·n₂)|, the magnitude of complex noise, as in MRI (Gudbjartsson and Patz, 1995).
+
+    The transform is ∫ dy / √variance(y), and its inverse is tabulated from the Rice density.
+    """
+
+    name: ClassVar[str] = "rician"
+    one_level: ClassVar[bool] = True
+    sigma: float = 1.0
+
+    @classmethod
+    def candidates(cls, measured: Variances) -> Iterator["Rician"]:
+        if measured.least >= 0:
+            guess = sigma = math.sqrt(np.average(measured.variances, weights=measured.counts))
+            for _ in range(12):
+                relative = measured.variances / cls(sigma).shape(measured.means)
+                sigma = max(math.sqrt(np.average(relative, weights=measured.counts)), guess, 1e-30)
+            yield cls(sigma)
+
+    def shape(self, means: Array) -> Array:
+        _, mean, variance, _, _ = _rice()
+        return np.interp(means / self.sigma, mean, variance)
+
+    def stabilised(self, values: Array, level: Array) -> Array:
+        _, mean, _, transformed, _ = _rice()
+        return _extended(values / level, mean, transformed)
+
+    def restored(self, denoised: Array, level: Array) -> Array:
+        signal, _, _, _, expected = _rice()
+        return _extended(np.maximum(denoised, expected[0]), expected, signal) * level
+
+
+def _extended(at: Array, known: Array, values: Array) -> Array:
+    """Linear interpolation, continued with the slope of each end."""
+    first, last = (np.diff(values[end]) / np.diff(known[end]) for end in (np.s_[:2], np.s_[-2:]))
+    beyond = first * np.minimum(at - known[0], 0) + last * np.maximum(at - known[-1], 0)
+    return (np.interp(at, known, values) + beyond).astype(at.dtype)
+
+
+@cache
+def _rice() -> tuple[Array, ...]:
+    """For σ = 1 and many signals x: x, the mean and variance of y, the transform of that mean, and E[transform]."""
+    signal, y = np.linspace(0, 16, 161), np.linspace(0, 24, 481)
+    density = y * np.exp(-(y**2 + signal[:, None] ** 2) / 2) * np.i0(signal[:, None] * y)
+    density /= density.sum(1, keepdims=True)
+    mean = density @ y
+    variance = density @ y**2 - mean**2
+    transformed = mean[0] + np.append(0, np.cumsum(np.diff(mean) / np.sqrt((variance[1:] + variance[:-1]) / 2)))
+    return signal, mean, variance, transformed, density @ _extended(y, mean, transformed)
+
+
+NOISE_MODELS: dict[str, type[Gaussian]] = {model.name: model for model in (Gaussian, Poisson, Rician)}

@@ -1,0 +1,156 @@
+"""Finds stripes: lines, or stretches of lines, that read the scene with their own offset or gain.
+
+A stripe differs from the lines on both sides of it by the same amount all along, does not spill into them, and lets
+the scene's texture through. An edge differs on one side only, a lens spreads a real line, and a road hides the texture.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.sensor.faults import FAULT, faults, within
+from fctn_cli.recovery.damage.sensor.medians import middle
+from fctn_cli.recovery.damage.sensor.ridges import (
+    AROUND,
+    SHORTEST,
+    SUSPECT,
+    Ridges,
+    fit_ridges,
+    prominent_lines,
+    texture_slope,
+)
+
+# A line's score and contrast must pass these to be likely, which counts once the sensor is known to make stripes;
+# to be sure, which many together must be to show that; and to be certain on its own.
+LIKELY, SURE, CERTAIN = (SUSPECT, 1.5), (6.0, 5.0), (8.0, 12.0)
+COMMON = 0.004  # the share of sure lines that shows it; a clean scene has a tenth of that
+SHORTEST_SURE = 24  # entries of a partial stripe
+RECURRING = 0.6  # a line that stands out in this share of the pictures belongs to none of them alone
+FIRST_LOOK = 100  # whole lines, and as many stretches
+ROUNDS = 3
+PEERS, LAG = 3, 6  # the pictures that predict a picture's detail, chosen by their differences over this many entries
+OWN = 0.6  # a line is its picture's own if this share of its size is left when the peers' detail is taken away
+WILD = 3.0  # standard deviations, beyond which an entry of a line is an outlier
+
+
+@dataclass(frozen=True)
+class _Suspects:
+    """Lines, and the lines around them that are not suspect: two on each side, nearest in the middle."""
+
+    picture: Array
+    line: Array
+    around: Array  # 4 × suspects; at an edge of the picture, the other side stands in
+
+    @classmethod
+    def among(cls, suspect: Array, sound: Array) -> "_Suspects":
+        picture, line = np.nonzero(suspect & (sound.sum(1, keepdims=True) >= 4))
+        listed, counts = np.nonzero(sound)[1], sound.sum(1)
+        first, rank = (np.cumsum(counts) - counts)[picture], np.cumsum(sound, 1)[picture, line]
+        ranks = rank + np.array([-2, -1, 0, 1])[:, None]
+        ranks = np.where(ranks < 0, -1 - ranks, np.minimum(ranks, 2 * counts[picture] - 1 - ranks))
+        return cls(picture, line, listed[first + ranks])
+
+    def only(self, kept: Array) -> "_Suspects":
+        return _Suspects(self.picture[kept], self.line[kept], self.around[:, kept])
+
+    def surroundings(self, filled: Array, picture: Array) -> tuple[Array, Array, Array]:
+        """In `picture`: each line's linear interpolation, the second differences beside it, the outer lines' mean."""
+        beside, (before, after) = filled[picture, self.around], self.around[1:3]
+        share = np.where(after > before, (self.line - before) / np.maximum(after - before, 1), 0).astype(np.float32)
+        steps, distances = np.diff(beside, axis=0), np.maximum(np.abs(np.diff(self.around, axis=0)), 1)
+        bends = np.diff(steps / distances[..., None].astype(np.float32), axis=0)
+        return beside[1] + share[:, None] * steps[1], bends, (beside[0] + beside[3]) / 2
+
+
+def find_stripes(values: Array, filled: Array) -> Array:
+    """The stripes of `values`, pictures × lines × entries, which are shares of the data's range. See `bridged`."""
+    if values.shape[1] <= 2 * AROUND or values.shape[2] < SHORTEST:
+        return np.empty(0, FAULT)
+    usable, peers = np.isfinite(filled[..., 0]), _peers(filled)
+    prominence, roughness = prominent_lines(values, filled, usable)
+    suspect = prominence.max(0) > 1
+    recurs = suspect.mean(0) > RECURRING
+    # Most cubes have no stripe, which a look at their most prominent lines shows.
+    bars = np.sort(prominence.reshape(2, -1))[:, -min(FIRST_LOOK, suspect.size), None, None]
+    suspects = _Suspects.among(suspect & (prominence >= bars).any(0), usable & ~suspect)
+    if not _passes(_measure(suspects, values, filled, peers, roughness, recurs)[0], SURE, 0.8).any():
+        return np.empty(0, FAULT)
+    # Lines that are cleared become the neighbours of the rest, and so betray a ridge that is several lines wide.
+    for turn in range(1, ROUNDS + 1):
+        suspects = _Suspects.among(suspect, usable & ~suspect)
+        ridges, shared = _measure(suspects, values, filled, peers, roughness, recurs)
+        kept = _passes(ridges, LIKELY, turn / ROUNDS * np.where(shared, 2, 1))
+        suspect[suspects.picture[~kept], suspects.line[~kept]] = False
+    kept = _passes(ridges, LIKELY)
+    return _judge(suspects.only(kept), Ridges(*(each[kept] for each in ridges)), shared[kept], values, filled)
+
+
+def _passes(ridges: Ridges, least: tuple[float, float], share: Array | float = 1.0) -> Array:
+    return (ridges.score > share * least[0]) & (ridges.contrast > share * least[1])
+
+
+def _peers(filled: Array) -> tuple[Array, Array]:
+    """For each picture, the others that are most like it, and its slopes on them. Offsets along lines play no part."""
+    some = filled[:, :: 1 + filled[0].size // 8192]
+    changes = np.nan_to_num(some[..., LAG::2] - some[..., :-LAG:2]).reshape(len(filled), -1).clip(-1, 1)
+    products = changes @ changes.T
+    slopes = products / (np.diag(products) + 1e-12)
+    likeness = slopes * products - np.diag(np.full(len(filled), np.inf))
+    best = np.argsort(-likeness, 1, kind="stable")[:, : min(PEERS, len(filled) - 1)]
+    return best.T, np.take_along_axis(slopes, best, 1).T
+
+
+def _measure(
+    suspects: _Suspects, values: Array, filled: Array, peers: tuple[Array, Array], roughness: Array, recurs: Array
+) -> tuple[Ridges, Array]:
+    """Fit each suspect with its peers' detail taken away; or as it is, if it is shared with them. Say which."""
+    picture, line = suspects.picture, suspects.line
+    own, (scene, bends, witness) = values[picture, line], suspects.surroundings(filled, picture)
+    plain = fit_ridges(own, scene, bends, witness, roughness[picture])
+    details = []
+    for peer, slope in zip(*(each[:, picture] for each in peers), strict=True):
+        peer_scene, peer_bends, _ = suspects.surroundings(filled, peer)
+        details.append(np.nan_to_num([filled[peer, line] - peer_scene, *peer_bends]) * slope[:, None])
+    if not details:
+        return plain, np.ones(len(line), bool)
+    detail = middle(*[*details, np.zeros_like(details[0])][:3]) if len(details) > 1 else details[0]
+    alone = fit_ridges(own, scene + detail[0], bends - detail[1:], witness, roughness[picture] / 2)
+    share = alone.size * plain.size / (plain.size**2 + 1e-12)
+    shared = ~((share > OWN) & (share < 2 / OWN)) | (recurs[line] & (len(values) > PEERS))
+    plainer = shared | (_merit(plain) > 2 * _merit(alone))
+    return Ridges(*(np.where(plainer, *pair) for pair in zip(plain, alone, strict=True))), shared
+
+
+def _merit(ridges: Ridges) -> Array:
+    return np.minimum(ridges.score / SURE[0], ridges.contrast / SURE[1])
+
+
+def _judge(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, filled: Array) -> Array:
+    """Tell stripes from the scene's own lines."""
+    (count, lines, length), picture, line = values.shape, suspects.picture, suspects.line
+    scene, _, witness = suspects.surroundings(filled, picture)
+    mended, scatter = (
+        (values[picture, line] - ridges.offset[:, None]) / ridges.gain[:, None],
+        ridges.scatter / ridges.gain,
+    )
+    weight = within(ridges.start, ridges.stop, length) & (np.abs(mended - scene) <= WILD * scatter[:, None])
+    through, doubt = texture_slope(mended, scene, witness, weight, scatter)
+    hides = through + 3 * doubt < 0.6
+    # A line in many pictures needs proof that the texture passes through it, to which they all contribute.
+    precision = np.bincount(line, doubt**-2, lines)[line]
+    pooled, margin = np.bincount(line, through * doubt**-2, lines)[line] / precision, 2 * precision**-0.5
+    at_edge, whole = suspects.around[1] == suspects.around[2], ridges.stop - ridges.start == length
+    plausible = np.where(shared, ~at_edge & (np.abs(pooled - 1) < 0.35 + margin), ~hides | _passes(ridges, CERTAIN))
+    proven = plausible & (~shared | (pooled - margin > 0.4))
+    proven &= whole | (~at_edge & (ridges.stop - ridges.start >= SHORTEST_SURE))
+    sure = proven & _passes(ridges, SURE)
+    found = sure & _passes(ridges, CERTAIN, np.where(whole, 1, 1.5))
+    striped = sure.sum() >= 2 + COMMON * count * lines
+    found = sure if striped else found
+    # Where stripes were found, in a picture or on one line of many pictures, less clear ones are likely too.
+    in_picture = np.bincount(picture[found], minlength=count)[picture] >= (1 if striped else 3)
+    on_line = np.bincount(line[found], minlength=lines)[line] > (count / 8 if striped else max(count / 4, 1))
+    found |= (in_picture & plausible & (~shared | (whole & _passes(ridges, SURE, 0.7)))) | (on_line & shared)
+    gain = np.where(hides & ~shared & ~on_line, 0, ridges.gain)
+    return faults(picture, line, ridges.start, ridges.stop, gain, ridges.offset)[found]
