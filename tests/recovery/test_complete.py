@@ -116,3 +116,11 @@ def test_tiny_and_odd_inputs_give_sane_values(function, preset, seed):
 def test_bad_input_is_a_value_error(array, options, words):
     with pytest.raises(ValueError, match=words):
         fctn_cli.complete(array, **options)
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.5])
+def test_dead_pixels_among_random_samples_fill_as_well_as_by_the_papers_model(rate):
+    truth = scene((36, 36, 3, 6))
+    observed = sampled(truth, rate)
+    observed[np.random.default_rng(1).random(truth.shape[:2]) < 0.19] = np.nan
+    assert psnr(truth, fctn_cli.complete(observed)) > psnr(truth, fctn_cli.complete(observed, preset="paper")) - 0.3

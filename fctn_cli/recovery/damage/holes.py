@@ -36,7 +36,13 @@ def find_holes(known: Array) -> Array:
     volume = math.log(100 * known.size) / -math.log1p(-min(max(rate, local_rate), 0.9))
     pictures = math.prod(known.shape[:-2])
     anywhere = np.asarray(known.reshape(pictures, *known.shape[-2:]).any(0))
-    return _empty_boxes(known, math.ceil(volume)) | _empty_boxes(anywhere, math.ceil(volume / pictures))
+    holes = _empty_boxes(known, math.ceil(volume)) | _empty_boxes(anywhere, math.ceil(volume / pictures))
+    # Dead pixels: far more pixels lack a sample in every picture than chance explains.
+    by_chance = anywhere.size * (1 - samples / (pictures * np.count_nonzero(anywhere))) ** pictures
+    dead = ~anywhere & ~holes.reshape(pictures, *anywhere.shape).all(0)
+    if pictures > 1 and np.count_nonzero(dead) > 2 * by_chance + 4 * math.sqrt(by_chance):
+        holes |= dead
+    return holes
 
 
 def _empty_boxes(known: Array, area: int) -> Array:
