@@ -38,7 +38,7 @@ def find_holes(known: Array) -> Array:
     anywhere = np.asarray(known.reshape(pictures, *known.shape[-2:]).any(0))
     holes = _empty_boxes(known, math.ceil(volume)) | _empty_boxes(anywhere, math.ceil(volume / pictures))
     # Dead pixels: far more pixels lack a sample in every picture than chance explains.
-    by_chance = anywhere.size * (1 - samples / (pictures * np.count_nonzero(anywhere))) ** pictures
+    by_chance = anywhere.size * (1 - rate) ** pictures
     dead = ~anywhere & ~holes.reshape(pictures, *anywhere.shape).all(0)
     if pictures > 1 and np.count_nonzero(dead) > 2 * by_chance + 4 * math.sqrt(by_chance):
         holes |= dead
