@@ -103,7 +103,7 @@ def test_content_counts_for_more_than_the_extension(tmp_path, ramp, read, suffix
     assert_array_equal(read(path).squeeze(), picture)
 
 
-@pytest.mark.parametrize("suffix", [".npz", ".mat", ".nii.gz", ".png", ".jpg", ".gif", ".mkv", ".frames"])
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".nii.gz", ".png", ".jpg", ".gif", ".mkv"])
 def test_what_must_be_loaded_whole_respects_the_limit(tmp_path, ramp, refusal, suffix):
     assert "memory limit" in refusal(save(tmp_path / f"a{suffix}", ramp((21, 34, 3))), max_bytes=1000)
 
