@@ -1,33 +1,27 @@
 """Open any input as a cube: physical values in canonical order, NaN where missing."""
 
-import math
 import os
 import re
 import shutil
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 from fctn_cli.cube import Cube
 from fctn_cli.errors import InputError
-from fctn_cli.files.access.reading import (
-    Dataset,
-    Request,
-    Stored,
-    machine_memory,
-    no_warnings,
-    plain_errors,
-    shape_text,
-    size_text,
-)
+from fctn_cli.files.access.failures import plain_errors
+from fctn_cli.files.access.reading import Dataset, Request, Stored, no_warnings, shape_text, size_text
 from fctn_cli.files.axes import UNKNOWN, has_plane, parse_axes
 from fctn_cli.files.guess import candidate_planes, guess_axes, name_axes
 from fctn_cli.files.header import Header
-from fctn_cli.files.masks import Mask, split_mask_name
-from fctn_cli.files.registry import format_named, format_of_input
+from fctn_cli.files.lineup import Gathered, Matches, Misfit, by_date, by_place, by_shape, remarks
+from fctn_cli.files.masks import Mask, MaskRule, split_mask_name
+from fctn_cli.files.registry import format_of_input
+from fctn_cli.files.stacks.request import StackRequest, with_missing
 from fctn_cli.files.values import Values
+from fctn_cli.resources import machine_memory
 
 MAX_EXPANSION = 2000  # deflate cannot pass 1032:1, so a file that declares this much more holds mostly nothing
 
@@ -42,6 +36,8 @@ class OpenCube(Cube):
     warnings: list[str]  # notices that doubt the result, which the report keeps too
     resident_bytes: int  # memory held for as long as it is open
     stored: Stored = field(repr=False)
+    name: str
+    as_read: Header = field(repr=False)  # with the roles that the file gave, to which its grid refers
     _resources: ExitStack = field(repr=False)
 
     @property
@@ -67,33 +63,48 @@ def open_cube(
     missing: Sequence[float] = (),
     mask: str | Path | None = None,
     mask_marks: str = "observed",
+    mask_classes: str | None = None,
+    mask_bits: str | None = None,
+    mask_grow: int = 0,
+    name_pattern: str | None = None,
+    bands: str | None = None,
     max_bytes: int | None = None,
+    scratch: Path | None = None,
 ) -> OpenCube:
-    """Open a file, or a folder or glob of frames. The keywords are the command line's flags.
+    """Open a file, or a folder or glob of files. The keywords are the command line's flags, but for the last two.
 
-    `max_bytes` limits what may be loaded whole, and is by default the machine's memory.
+    `max_bytes` limits what may be loaded whole, and is by default the machine's memory. `scratch` is a folder
+    with room for an uncompressed copy of a stack, and is by default the system's temporary one.
     """
-    if mask_marks not in ("observed", "missing"):
-        raise InputError(f"--mask-marks is '{mask_marks}'. It must be observed or missing.")
+    rule = MaskRule.parse(mask_marks, mask_classes, mask_bits, mask_grow)
     with ExitStack() as resources:
-        request = Request(_local(path), resources, dataset, max_bytes)
-        overlay = None if mask is None else _open_mask(mask, mask_marks == "missing", request)
+        request = StackRequest(_local(path), resources, dataset, max_bytes, scratch=scratch)
+        request.bands, request.name_pattern, request.missing = bands, name_pattern, missing
+        overlay = _open_mask(mask, rule, request)
         stored = _read(request)
-        header = stored.header
-        sentinels = (*header.sentinels, *(_in_stored_units(value, header) for value in missing))
-        stored.header = replace(header, sentinels=sentinels)
-        stored.header = header = _with_roles(stored, axes, overlay)
+        parts = [stored] if overlay is None else [stored, overlay.stored]
+        if bands and stored.header.format != "frames":
+            raise InputError(f"--bands chooses among a folder's files, and {request.path.name} is one. Leave it out.")
+        if name_pattern and all(part.header.format != "frames" for part in parts):
+            request.notes.append(f"Ignoring --name-pattern: {request.path.name} is not a folder of files.")
+        if stored.header.format != "frames":  # a stack gives the values to each of its members
+            stored.header = with_missing(stored.header, missing)
+        as_read = stored.header
+        with _lining_up(f"The mask {overlay and overlay.name}", request.path.name):
+            located = {} if overlay is None else overlay.locate(as_read)
+        stored.header = header = _with_roles(stored, axes, overlay, located)
         if header.axes_source == "guess" and len(header.shape) > 2:
             request.notes.append(
                 f"Taking the axes of {shape_text(header.shape)} as {','.join(header.axes)}. "
                 "If that is wrong, name them with --axes."
             )
-        parts, alignments = [stored], []
+        alignments = []
         if overlay is not None:
-            if (alignment := overlay.align(header.shape, header.axes)) is None:
-                raise overlay.misfit(header.shape, header.axes)
-            parts.append(overlay.stored)
+            if (alignment := overlay.align(header.shape, header.axes, located)) is None:
+                raise overlay.misfit(request.path.name, header.shape, header.axes)
             alignments.append(alignment)
+            request.notes += remarks(f"mask {overlay.name}", header, overlay.stored.header, alignment.matches)
+            request.warnings += overlay.check()
         return OpenCube(
             Values(stored, header.order, overlay, alignments),
             header.labelled_axes,
@@ -103,16 +114,42 @@ def open_cube(
             request.warnings,
             sum(part.resident_bytes for part in parts),
             stored,
+            request.path.name,
+            as_read,
             resources.pop_all(),
         )
+
+
+def lined_up(reference: OpenCube, cube: OpenCube) -> OpenCube:
+    """Return `reference` with its values flipped, transposed and paired by date to lie as those of `cube` do."""
+    header, other = cube.header, reference.header
+    with _lining_up(f"The reference {reference.name}", cube.name):
+        located = by_place(cube.as_read, reference.as_read) | by_date(cube.as_read, reference.as_read)
+    labelled = header.axes_source == other.axes_source == "file"
+    if (matches := by_shape(header.shape, header.axes, other, located, labelled=labelled, partial=False)) is None:
+        raise InputError(
+            f"The reference {reference.name} is {shape_text(other.shape)}, but the input {cube.name} is "
+            f"{shape_text(header.shape)}. Give --reference a truth of the input's shape."
+        )
+    own = Values(reference.stored, range(len(other.shape)))
+    moved = Stored(header.as_float(own.dtype), Gathered(own, other.shape, matches), reference.files)
+    notes = reference.notes + remarks(f"reference {reference.name}", header, other, matches)
+    return replace(reference, values=Values(moved, header.order), notes=notes)
+
+
+@contextmanager
+def _lining_up(other: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except Misfit as misfit:
+        raise InputError(f"{other} does not line up with {name}: it {misfit}. {misfit.remedy}") from None
 
 
 def list_datasets(path: str | Path) -> list[Dataset]:
     """Return the name, shape and dtype of each array in a container. Other formats have none."""
     path = _local(path)
     with plain_errors(path), no_warnings():
-        module = format_of_input(path).load()
-        return module.list_datasets(path) if hasattr(module, "list_datasets") else []
+        return format_of_input(path).list_datasets(path)
 
 
 def _local(path: str | Path) -> Path:
@@ -125,49 +162,48 @@ def _local(path: str | Path) -> Path:
 def _read(request: Request) -> Stored:
     with plain_errors(request.path), no_warnings():
         entry = format_of_input(request.path)
-        module = entry.load()
-        if request.dataset is not None and not hasattr(module, "list_datasets"):
+        if request.dataset is not None and not entry.is_container and entry.name != "frames":
             request.notes.append(f"Ignoring the dataset name: {request.path.name} holds a single array.")
-        stored: Stored = module.read(request)
+        stored = entry.read(request)
         request.check_array(stored.header.shape, stored.header.dtype)
-        _check_plausible(stored)
+        _check_plausible(stored, entry.is_store)
     return stored
 
 
-def _check_plausible(stored: Stored) -> None:
+def _check_plausible(stored: Stored, is_store: bool) -> None:
     """Chunked formats can declare any size at no cost, and a scan of such a file would never end."""
     header, path = stored.header, stored.files[0]
     if header.nbytes <= machine_memory():
         return
     held = sum(file.stat().st_size for file in stored.files)
     disk = max(shutil.disk_usage(folder).total for folder in (path.parent, Path.cwd()))
-    if header.nbytes > min(disk, held * MAX_EXPANSION):
+    if header.nbytes > (disk if is_store else min(disk, held * MAX_EXPANSION)):  # a store's chunks are not listed
         raise InputError(
             f"{path.name} declares {shape_text(header.shape)} values ({size_text(header.nbytes)}) in a file of "
             f"{size_text(held)}: too large for this machine's memory or disk. Check the file, or cut out a part."
         )
 
 
-def _open_mask(mask: str | Path, marks_missing: bool, request: Request) -> Mask:
-    name, dataset = split_mask_name(mask)
-    path = _local(name)
-    stored = _read(Request(path, request.resources, dataset, request.max_bytes, how_to_choose=f"--mask {name}:NAME"))
-    request.mask = stored
-    return Mask(stored, marks_missing, format_named(stored.header.format).lossy)
+def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest) -> Mask | None:
+    """Without --mask, classes and bits are those of the quality layer that lies among the input's own files."""
+    if mask is None:
+        if not rule.coded and not rule.grow:
+            return None
+        with plain_errors(request.path):
+            if not rule.coded or format_of_input(request.path).name != "frames":
+                flag = "--mask-classes" if rule.classes else "--mask-bits" if rule.bits else "--mask-grow"
+                raise InputError(f"{flag} needs a mask. Name it with --mask.")
+    name, dataset = (str(request.path), None) if mask is None else split_mask_name(mask)
+    own = StackRequest(_local(name), request.resources, dataset, request.max_bytes, None, f"--mask {name}:NAME")
+    own.name_pattern, own.scratch = request.name_pattern, request.scratch
+    own.quality, own.only_quality = rule.layers, mask is None
+    request.mask = stored = _read(own)
+    request.notes += own.notes if stored.header.format == "frames" else []
+    title = own.path.name if stored.header.format != "frames" else f"{stored.files[0].name} in {own.path.name}"
+    return Mask(stored, title, rule, format_of_input(stored.files[0]).lossy)
 
 
-def _in_stored_units(value: float, header: Header) -> float:
-    """Read a --missing value as physical if the packing can produce it, and otherwise as stored."""
-    if not header.packed or not math.isfinite(value):
-        return value
-    stored = (value - header.offset) / header.scale
-    if header.dtype.kind == "f":
-        return stored
-    producible = abs(stored - round(stored)) < 0.01 and replace(header, fill=round(stored)).fill is not None
-    return round(stored) if producible else value
-
-
-def _with_roles(stored: Stored, flag: str | None, mask: Mask | None) -> Header:
+def _with_roles(stored: Stored, flag: str | None, mask: Mask | None, located: Matches) -> Header:
     """Settle the axes: by the flag, or else the file's labels, or else a guess."""
     header = stored.header
     if flag:
@@ -181,7 +217,7 @@ def _with_roles(stored: Stored, flag: str | None, mask: Mask | None) -> Header:
     alignments = []
     if mask is not None:
         # A 2-D mask shows which planes are possible. Until one is chosen, it hides values in them all.
-        fits = {plane: mask.align(header.shape, name_axes(header.shape, plane, known)) for plane in planes}
+        fits = {plane: mask.align(header.shape, name_axes(header.shape, plane, known), located) for plane in planes}
         alignments = [alignment for alignment in fits.values() if alignment is not None]
         planes = [plane for plane in planes if fits[plane] is not None] or planes
     roles = guess_axes(Values(stored, order, mask, alignments), known=known, planes=planes)

@@ -219,9 +219,9 @@ def _envi() -> Driver:
 
 @_entry("frames", "A folder of frames", (".frames",), recognises_folder=lambda path: True)
 def _frames() -> Driver:
-    import fctn_cli.files.stacks.frames as frames
+    import fctn_cli.files.stacks.folder as folder
 
-    return Driver(frames, frames, outputs=frames.outputs)
+    return Driver(folder, folder, outputs=folder.outputs, keeps=folder.keeps)
 
 
 def format_named(name: str) -> Format:

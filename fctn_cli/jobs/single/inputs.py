@@ -1,14 +1,15 @@
 """Opens the files that a job reads."""
 
 import logging
-from dataclasses import replace
+from contextlib import ExitStack
+from pathlib import Path
 
 from fctn_cli.compression.archive import is_archive
 from fctn_cli.errors import InputError
 from fctn_cli.files import OpenCube, list_datasets, open_cube
-from fctn_cli.files.access.reading import shape_text
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.values import Values
+from fctn_cli.files.opening import lined_up
+from fctn_cli.files.registry import format_of_input
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import available_memory
 
@@ -25,29 +26,47 @@ def open_input(settings: Settings) -> OpenCube:
         missing=settings.missing,
         mask=settings.mask,
         mask_marks=settings.mask_marks,
+        mask_classes=settings.mask_classes,
+        mask_bits=settings.mask_bits,
+        mask_grow=settings.mask_grow,
+        name_pattern=settings.name_pattern,
+        bands=settings.bands,
         max_bytes=settings.max_memory or available_memory(),
+        scratch=_scratch(settings),
     )
+
+
+def _scratch(settings: Settings) -> Path:
+    """The output's folder: on many clusters the temporary one is memory."""
+    return (settings.output or Path("result")).absolute().parent
 
 
 def announce(settings: Settings, cube: OpenCube, missing_share: float) -> None:
     """Log how the input was read. Call it after the checks, so that a refusal stays one line."""
     for note in cube.notes:
         log.info("%s", note)
+    for warning in cube.warnings:
+        log.warning("%s", warning)
     log.info("%s: %.4g%% of the entries are missing.", settings.input, 100 * missing_share)
 
 
 def open_reference(settings: Settings, cube: OpenCube) -> OpenCube:
-    """The truth, as FILE or FILE:DATASET, with its axes lined up with those of `cube`."""
+    """The truth, as FILE or FILE:DATASET, lined up with `cube`. A folder is read with the input's flags."""
     path, dataset = split_mask_name(str(settings.reference))
-    if dataset is None and settings.dataset and settings.dataset in (name for name, _, _ in list_datasets(path)):
+    held = [name for name, _, _ in list_datasets(path)]
+    stack = format_of_input(Path(path).expanduser().absolute()).name == "frames"
+    if dataset is None and (stack or settings.dataset in held):
         dataset = settings.dataset
-    reference = open_cube(path, dataset=dataset, max_bytes=settings.max_memory or available_memory())
-    if reference.header.shape == cube.header.shape:
-        return replace(reference, values=Values(reference.stored, cube.header.order, None, []))
-    if reference.values.shape == cube.values.shape:
-        return reference
-    reference.close()
-    raise InputError(
-        f"The reference is {shape_text(reference.header.shape)}, but the input is {shape_text(cube.header.shape)}. "
-        "Give --reference a truth of the input's shape."
-    )
+    with ExitStack() as resources:
+        reference = open_cube(
+            path,
+            dataset=dataset,
+            name_pattern=settings.name_pattern if stack else None,
+            bands=settings.bands if stack else None,
+            max_bytes=settings.max_memory or available_memory(),
+            scratch=_scratch(settings),
+        )
+        aligned = lined_up(resources.enter_context(reference), cube)
+        resources.pop_all()
+    cube.notes += aligned.notes[len(reference.notes) :]
+    return aligned

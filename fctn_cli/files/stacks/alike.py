@@ -1,0 +1,120 @@
+"""Check that the members of a stack fit together, and find how each must be turned to do so."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.reading import shape_text
+from fctn_cli.files.header import Header
+from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
+from fctn_cli.files.stacks.members import Member
+from fctn_cli.files.stacks.names import band_key
+
+Turn = tuple[list[int], list[int]]  # a member's axis for each of the typical one's, and those that run the other way
+
+
+def picture_axes(member: Member) -> list[int]:
+    return [axis for axis in range(len(member.header.shape)) if axis != member.time_axis]
+
+
+def typical(members: Sequence[Member]) -> Member:
+    """Return the first of the commonest kind, so that it is the odd file that gets named."""
+    kinds = list(map(_kind, members))
+    return members[kinds.index(Counter(kinds).most_common(1)[0][0])]
+
+
+def turns(members: Sequence[Member], model: Member) -> list[Turn]:
+    """Refuse a member of another size, type, grid or meaning than `model`."""
+    known: dict[Any, Turn] = {}
+    firsts: dict[Any, Member] = {band_key(model.band or ""): model}
+    for member in members:
+        if (kind := _kind(member)) not in known:
+            known[kind] = _turn(member, model)
+        _check_meaning(member, firsts.setdefault(band_key(member.band or ""), member))
+        if _mesh(member.header) != _mesh(model.header):
+            raise _off_grid(member, model, "lies on another grid, with other coordinates for its pixels")
+    return [known[_kind(member)] for member in members]
+
+
+def _picture(member: Member) -> Header:
+    header, axes = member.header, picture_axes(member)
+    lists = ("shape", "axes", "coordinates", "coordinate_units")
+    kept: dict[str, Any] = {name: tuple(getattr(header, name)[axis] for axis in axes) for name in lists}
+    return replace(header, **kept)
+
+
+def _kind(member: Member) -> tuple[Any, ...]:
+    header = member.header
+    axes = tuple((header.shape[a], header.axes[a], a, hash(header.coordinates[a])) for a in picture_axes(member))
+    names = header.metadata.get("band_names", ())
+    grid = (str(header.metadata.get(key)) for key in ("geotransform", "crs", "affine"))
+    return axes, header.dtype, *grid, tuple(names) if len(names) > 1 else None
+
+
+def _mesh(header: Header) -> Any:
+    """Return what places each pixel of a swath or a curved grid."""
+    netcdf = header.metadata.get("netcdf", {})
+    plane = {name for name, role in zip(netcdf.get("dimensions", ()), header.axes, strict=False) if role in PLANE}
+    meshes = [each["values"] for each in netcdf.get("variables", {}).values() if set(each["dimensions"]) == plane]
+    return header.metadata.get("geotiff", {}).get("gcps"), meshes if "geotransform" not in header.metadata else None
+
+
+def _turn(member: Member, model: Member) -> Turn:
+    ours, theirs = _picture(model), _picture(member)
+    unequal = InputError(
+        f"The files are of unequal size: {model.name} is {shape_text(ours.shape)} and {member.name} is "
+        f"{shape_text(theirs.shape)}. Bring them to one {'grid with gdalwarp' if model.mapped else 'size'}, "
+        "or choose with a quoted glob."
+    )
+    if sorted(ours.shape) != sorted(theirs.shape):
+        raise unequal
+    if ours.dtype != theirs.dtype:
+        raise InputError(
+            f"{member.name} ({theirs.dtype}) and {model.name} ({ours.dtype}) differ in type. "
+            "Save them alike, or choose with a quoted glob."
+        )
+    try:
+        if ("geotransform" in ours.metadata) != ("geotransform" in theirs.metadata):
+            raise Misfit("has no place on the map" if "geotransform" in ours.metadata else "is on a map")
+        matches = by_shape(ours.shape, ours.axes, theirs, by_place(ours, theirs), labelled=True, partial=False)
+        if matches and any((np.abs(np.diff(match.positions)) != 1).any() for match in matches.values()):
+            raise Misfit("has its bands or coordinates in another order")
+    except Misfit as misfit:
+        raise _off_grid(member, model, str(misfit)) from None
+    if matches is None:
+        raise unequal
+    own = picture_axes(member)
+    single = (axis for index, axis in enumerate(own) if index not in {match.axis for match in matches.values()})
+    axes = [own[matches[axis].axis] if axis in matches else next(single) for axis in range(len(own))]
+    return axes, [own[axis] for axis, positions in matches.values() if positions[0] > positions[-1]]
+
+
+def _off_grid(member: Member, model: Member, cause: str) -> InputError:
+    return InputError(
+        f"{member.name} does not line up with {model.name}: it {cause}. "
+        "Bring the files to one grid, with gdalwarp for example, or choose with a quoted glob."
+    )
+
+
+def _check_meaning(member: Member, first: Member) -> None:
+    """Files of one band must hold the same quantity."""
+
+    def bare(units: str) -> str:
+        words = re.sub(r"deg(rees?)?|[\W_]", "", units.lower())
+        return {"kelvin": "k", "kelvins": "k", "celsius": "c"}.get(words, words)
+
+    ours, theirs = first.header, member.header
+    differences = {
+        f"units ({theirs.units} and {ours.units})": ours.units
+        and theirs.units
+        and bare(ours.units) != bare(theirs.units),
+        f"variable ({theirs.dataset} and {ours.dataset})": ours.format == "netcdf" and ours.dataset != theirs.dataset,
+        "calendar": ours.calendar != theirs.calendar,
+    }
+    for what in (what for what, differs in differences.items() if differs):
+        raise InputError(f"{member.name} and {first.name} differ in their {what}. Choose with a quoted glob.")

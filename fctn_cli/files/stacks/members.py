@@ -1,0 +1,253 @@
+"""Choose the members of a stack among a folder's files, and read their headers."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fctn_cli.cube import DATE_UNITS
+from fctn_cli.errors import InputError
+from fctn_cli.files import registry
+from fctn_cli.files.access.failures import plain_errors
+from fctn_cli.files.access.reading import Request, Stored, no_warnings
+from fctn_cli.files.axes import UNKNOWN, has_plane
+from fctn_cli.files.guess import candidate_planes, name_axes
+from fctn_cli.files.header import Header
+from fctn_cli.files.labels import maps
+from fctn_cli.files.masks.rules import PRODUCTS
+from fctn_cli.files.stacks import names
+from fctn_cli.files.stacks.listing import data_files
+from fctn_cli.files.stacks.request import StackRequest, with_missing
+
+LISTED = 8  # more names would not fit a line
+_SIZE = r"\d+(?:\.\d+)?m"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    path: Path
+    name: str  # the path within the stack's folder
+    band: str | None = None
+    day: float | None = None  # by --name-pattern
+
+
+@dataclass(frozen=True)
+class Member:
+    """One file of a stack, which is open only while it is read."""
+
+    path: Path
+    name: str
+    band: str | None
+    day: float | None
+    header: Header  # with a role for every axis
+    time_axis: int | None  # the axis of its own along which the stack's time runs
+    files: list[Path]
+    chunks: tuple[int, ...] | None
+    resident_bytes: int
+    has_alpha: bool
+
+    @property
+    def mapped(self) -> bool:
+        return "geotransform" in self.header.metadata or "crs" in self.header.metadata
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.time_axis is None else self.header.shape[self.time_axis]
+
+    @contextmanager
+    def opened(self, max_bytes: int | None = None) -> Iterator[Stored]:
+        with ExitStack() as resources:
+            stored = _read(Request(self.path, resources, self.header.dataset, max_bytes))
+            if (stored.header.shape, stored.header.dtype) != (self.header.shape, self.header.dtype):
+                raise InputError(f"{self.name} changed while it was being read. Run the same command again.")
+            yield replace(stored, header=self.header)
+
+
+def members_of(request: StackRequest) -> list[Member]:
+    """Return the files that make the cube, in the natural order of their names."""
+    base, paths = data_files(request)
+    files = [Candidate(path, path.relative_to(base).as_posix()) for path in paths]
+    if request.quality is not None:
+        files = _quality_files(request, files)
+    pattern = names.Pattern(request.name_pattern) if request.name_pattern else None
+    files = _matching(request, files, pattern) if pattern else files
+    if not any(file.band for file in files) and (pattern or request.bands or _are_scenes(request, files)):
+        files = _with_bands(request, files)
+    if request.bands:
+        files = _chosen_bands(request, files)
+    notices: list[tuple[list[str], list[str]]] = []
+    members: list[Member] = []
+    for file in files:
+        member = _member(request, file, notices)
+        members.append(replace(member, header=_sharing(member.header, members[-1].header)) if members else member)
+    members = _of_one_pixel_size(request, members)
+    request.notes += notices[0][0]  # the other files' notes say the same
+    doubts = [warnings for _, warnings in notices if warnings]
+    more = f" ({len(doubts) - 1} more files have such a warning.)" if len(doubts) > 1 else ""
+    request.warnings += [warning + more for warning in next(iter(doubts), [])]
+    return members
+
+
+def listed(words: Sequence[str]) -> str:
+    return ", ".join(words[:LISTED]) + (f" and {len(words) - LISTED} more" if len(words) > LISTED else "")
+
+
+def _read(request: Request) -> Stored:
+    with plain_errors(request.path), no_warnings():
+        stored = registry.format_of_input(request.path).read(request)
+    request.check_array(stored.header.shape, stored.header.dtype)
+    return stored
+
+
+def _member(request: StackRequest, file: Candidate, notices: list[tuple[list[str], list[str]]]) -> Member:
+    with ExitStack() as resources:
+        inside = request.mask is not None and request.mask.header.dataset and file.path in request.mask.files
+        mask = replace(request.mask, files=[file.path]) if request.mask and inside else None
+        own = Request(file.path, resources, request.dataset, request.max_bytes, mask, request.how_to_choose)
+        stored = _read(own)
+    notices.append((own.notes, own.warnings))
+    header = with_missing(stored.header, request.missing)
+    time_axis = header.axes.index("time") if "time" in header.axes and len(header.shape) > 2 else None
+    if header.format == "tiff" and DATE_UNITS not in header.coordinate_units:
+        time_axis = None  # each file's pages stay an axis of their own
+    if has_plane(header.axes):
+        roles = tuple(role or "other" for role in header.axes)
+    else:
+        known = tuple("time" if axis == time_axis else UNKNOWN for axis in range(len(header.shape)))
+        roles = name_axes(header.shape, candidate_planes(header.shape, known, stored.likely_plane)[0], known)
+    facts = stored.files, stored.chunks, stored.resident_bytes, stored.alpha is not None
+    return Member(file.path, file.name, file.band, file.day, replace(header, axes=roles), time_axis, *facts)
+
+
+def _sharing(header: Header, other: Header) -> Header:
+    """Return `header` with the other's copy of whatever is equal, since coordinates can take megabytes."""
+
+    def shared(item: Any, known: Any) -> Any:
+        if isinstance(item, dict) and isinstance(known, dict) and item != known:
+            return {key: shared(value, known.get(key)) for key, value in item.items()}
+        return known if item == known else item
+
+    header = replace(header, metadata=shared(header.metadata, other.metadata))
+    coordinates = tuple(map(shared, header.coordinates, (*other.coordinates, *header.coordinates)))
+    object.__setattr__(header, "coordinates", coordinates)  # the constructor would copy them
+    return header
+
+
+def _are_scenes(request: StackRequest, files: list[Candidate]) -> bool:
+    """Whether the names are a product's. In those of plain frames, B1 or mask may mean anything."""
+    if sum(names.has_date(file.name) for file in files) > len(files) / 2:
+        return True
+    spelled = [file for file, band in zip(files, names.bands_of([file.name for file in files]), strict=True) if band]
+    return bool(spelled) and _member(request, spelled[0], []).mapped
+
+
+def _quality_files(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    layers = [names.layer_of(file.name) for file in files]
+    present = [layer for layer in request.quality or () if layer in layers]
+    if present and (request.only_quality or present[0] != "MASK" or layers.count("MASK") <= len(layers) / 2):
+        return [file for file, layer in zip(files, layers, strict=True) if layer == present[0]]
+    if request.only_quality:
+        wanted = " or ".join(request.quality or ())
+        raise InputError(f"{request.path} has no {wanted} files. Name the masks with --mask.")
+    return files
+
+
+def _matching(request: StackRequest, files: list[Candidate], pattern: names.Pattern) -> list[Candidate]:
+    """Keep the files that fit --name-pattern. Masks whose names do not are read as if there were none."""
+    readings = [pattern.read(file.name) for file in files]
+    fitting = [replace(file, day=r[0], band=r[1]) for file, r in zip(files, readings, strict=True) if r]
+    if request.quality is not None:
+        return fitting if len(fitting) == len(files) else files
+    if not fitting:
+        raise InputError(f"--name-pattern {request.name_pattern} fits no name, such as {files[0].name}. Check it.")
+    if others := [file.name for file, reading in zip(files, readings, strict=True) if not reading]:
+        request.notes.append(f"Leaving out what does not fit --name-pattern: {listed(others)}.")
+    return fitting if request.bands or not pattern.has_band else _without_layers(request, fitting)
+
+
+def _without_layers(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    """Leave out quality flags, angles and previews, unless the files are all of one such layer."""
+    layers = [names.layer_of(file.name) for file in files]
+    if request.quality is not None or all(layers):
+        return files
+    if found := sorted(set(filter(None, layers))):
+        product = next((each for each in PRODUCTS if each.layer in found and request.mask is None), None)
+        hint = f" To hide the clouds, add {product.flag} {product.name}." if product else ""
+        request.notes.append(f"Leaving out the {listed(found)} files, which are not bands.{hint}")
+    return [file for file, layer in zip(files, layers, strict=True) if not layer]
+
+
+def _with_bands(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    """Give each file the band in its name. Where there are bands, a file without one is some other layer."""
+    usual = _without_layers(replace(request, notes=[]) if request.bands else request, files)
+    bands = dict(zip(usual, names.bands_of([file.name for file in usual]), strict=True))
+    if request.bands:  # which may name any word
+        known = {names.band_key(band) for band in bands.values() if band}
+        words = "|".join(re.escape(word) for word in wanted_bands(request)[0] if names.band_key(word) not in known)
+        return [replace(file, band=(words and names.word_in(file.name, words)) or bands.get(file)) for file in files]
+    banded = [replace(file, band=band) for file, band in bands.items() if band]
+    if len({file.band for file in banded}) < 2 and len(banded) < len(usual) / 2:
+        return usual
+    if others := [file.name for file, band in bands.items() if not band]:
+        request.notes.append(f"Leaving out {len(others)} files whose names have no band, such as {others[0]}.")
+    return banded
+
+
+def wanted_bands(request: StackRequest) -> tuple[list[str], list[str]]:
+    """Return the bands and the pixel sizes that --bands names."""
+    words = re.findall(r"[^,;\s]+", request.bands or "")
+    sizes = [word for word in words if re.fullmatch(_SIZE, word)]
+    return [word for word in words if word not in sizes], sizes
+
+
+def _chosen_bands(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    wanted, banded = wanted_bands(request)[0], [file for file in files if file.band]
+    present = {names.band_key(str(file.band)): str(file.band) for file in banded}
+    if absent := [word for word in wanted if names.band_key(word) not in present]:
+        has = f"It has {', '.join(present[key] for key in sorted(present))}" if present else "Its names show no bands"
+        raise InputError(f"--bands names {absent[0]}, which no file of {request.path} has. {has}.")
+    keys = {names.band_key(word) for word in wanted} or set(present)
+    return [file for file in banded if names.band_key(str(file.band)) in keys] or _without_layers(request, files)
+
+
+def _pixel_size(member: Member) -> str:
+    metadata = member.header.metadata
+    if transform := metadata.get("geotransform"):
+        size, metres = float(np.hypot(transform[1], transform[4])), maps.metres_per_unit(metadata.get("crs", ""))
+        return f"{size:.4g}" if metres is None else f"{size * metres:.4g}m"
+    return names.word_in(member.name, _SIZE) or ""
+
+
+def _of_one_pixel_size(request: StackRequest, members: list[Member]) -> list[Member]:
+    """Products ship bands at several pixel sizes, and some bands at more than one. A cube has one."""
+    groups = defaultdict(list)
+    for member in members:
+        groups[_pixel_size(member)].append(member)
+    sizes = sorted(groups, key=lambda size: float(size.rstrip("m") or "inf"))
+    wanted, chosen = wanted_bands(request)
+    if chosen and (len(chosen) > 1 or chosen[0] not in groups):
+        raise InputError(f"--bands names {' and '.join(chosen)}. Name one pixel size of {listed(sizes)}.")
+    counts = {size: Counter(names.band_key(member.band or "") for member in groups[size]) for size in sizes}
+    dates = max(max(each.values()) for each in counts.values())
+    # A file on a grid of its own is a misfit, and is named later.
+    if not chosen and (len(sizes) == 1 or any(max(counts[size].values()) <= dates / 2 for size in sizes)):
+        return members
+    needed = {names.band_key(word) for word in wanted} or {key for each in counts.values() for key in each}
+    whole = [size for size in chosen or sizes if needed <= counts[size].keys() or (chosen and not wanted)]
+    if whole and (request.bands or len(needed) == 1):
+        if len(needed) == 1 and not chosen and len(members) < len(sizes) * dates:
+            return members  # the size changes from date to date
+        if not chosen:
+            request.notes.append(f"Taking the files with pixels of {whole[0]}, the finest of {listed(sizes)}.")
+        return groups[whole[0]]
+    bands = {size: sorted({str(member.band) for member in groups[size]}, key=names.band_key) for size in sizes}
+    table = "; ".join(f"{size}: {','.join(bands[size])}" for size in sizes)
+    raise InputError(
+        f"{request.path} has bands with different pixel sizes ({table}). "
+        f"Choose those of one size, as in --bands {','.join(bands[sizes[0]])}."
+    )
