@@ -98,6 +98,7 @@ def _placement(header: Header, key: str) -> tuple[list[int | None], Array] | Non
     """Return the spatial axes, and the matrix that takes their indices to the centre of a pixel or voxel."""
     if key not in header.metadata or not has_plane(header.axes):
         return None
+    roles: tuple[str, ...]
     if key == "affine":
         roles, matrix = (*PLANE, "depth"), np.reshape(header.metadata[key], (4, 4))
     else:

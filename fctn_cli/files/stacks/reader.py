@@ -103,7 +103,7 @@ def _metadata(members: Sequence[Member], model: Member, order: Order) -> dict[st
         )
         return {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
 
-    metadata = model.header.metadata | {key: common(key) for key in ("attributes", "file_attributes")}
+    metadata: dict[str, Any] = model.header.metadata | {key: common(key) for key in ("attributes", "file_attributes")}
     agreed = common()
     metadata |= {key: agreed.get(key) for key in ("classes", "band_names")} | {"date": None}
     if "geotiff" in metadata:

@@ -35,7 +35,7 @@ class Members:
         self.request, self.members, self.places, self.shape = request, members, places, shape
         self.slots = np.full(shape[: len(places[0].start)], -1)  # the member at each time and band, if there is one
         for index, place in enumerate(places):
-            self.slots[(place.times, *place.start[1:])] = index
+            self.slots[(np.array(place.times), *place.start[1:])] = index
         self._open: tuple[int, Stored] | None = None
         self._resources = request.resources.enter_context(ExitStack())
 
