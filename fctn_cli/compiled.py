@@ -65,7 +65,7 @@ class Kernel:
             if self._dispatcher is None:
                 import numba
 
-                dispatcher = numba.njit(nogil=True, fastmath=self._fastmath, error_model="numpy")(self._function)
+                dispatcher: Any = numba.njit(self._function, nogil=True, fastmath=self._fastmath, error_model="numpy")
                 dispatcher._cache = _CodeCache(self._function, f"{numba.__version__} {sys.version}")
                 self._dispatcher = dispatcher
             return self._dispatcher

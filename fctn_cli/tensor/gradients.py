@@ -36,7 +36,9 @@ class SmoothingSystem:
 
     def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...] | None = None) -> None:
         self._matrices = [dct_matrix(length) for length in shape]
-        eigenvalues = (along(laplacian_eigenvalues(shape[axis]), axis, len(shape)) for axis in axes or range(len(shape)))
+        eigenvalues = (
+            along(laplacian_eigenvalues(shape[axis]), axis, len(shape)) for axis in axes or range(len(shape))
+        )
         self._inverse = 1 / sum(eigenvalues, np.ones(1, np.float32))
 
     def solve(self, right: Array) -> Array:

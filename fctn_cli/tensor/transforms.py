@@ -8,16 +8,14 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import PIECE_ENTRIES, in_pieces
+from fctn_cli.tensor.dct import dct_basis
 from fctn_cli.tensor.products import mode_product
 
 
 @lru_cache(maxsize=32)
 def dct_matrix(length: int) -> Array:
     """The orthonormal DCT-II, one frequency to a row."""
-    index = np.arange(length)
-    matrix = np.cos(np.pi * index[:, None] * (index + 0.5) / length) * math.sqrt(2 / length)
-    matrix[0] /= math.sqrt(2)
-    return matrix.astype(np.float32)
+    return np.ascontiguousarray(dct_basis(length).T, np.float32)
 
 
 def along(vector: Array, axis: int, order: int) -> Array:

@@ -138,7 +138,7 @@ def _trial(
         if gain > most:
             doubt = 10 * math.log10(1 + 2 * savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
             best, most = replace(recipe, steps=step, gain=gain - doubt), gain
-        elif step >= best.steps + max(PATIENCE, best.steps // 3):
+        elif step >= best.steps + max(PATIENCE, best.steps // 3, 2 * most):  # it rings; a large gain is worth the wait
             break
     return replace(best, errors=tuple(errors))
 
