@@ -46,14 +46,14 @@ def cropped(header: Header, region: Region) -> Header:
     metadata["attributes"] = {
         k: moved.get(k, value) for k, value in old.get("attributes", {}).items() if k not in stale
     }
-    if "netcdf" in old and len(old["netcdf"]["dimensions"]) == len(region) and header.format == "netcdf":
+    if "netcdf" in old and header.format in ("netcdf", "zarr"):
         metadata["netcdf"] = _netcdf_part(old["netcdf"], region)
     if "geotiff" in old:
         metadata["geotiff"] = _geotiff_part(old["geotiff"], row, column, count, bands)
     if "envi" in old:
         metadata["envi"] = _envi_part(old["envi"], count, bands)
     coordinates = tuple(each and each[part] for each, part in zip(header.coordinates, region, strict=True))
-    name = "netcdf" if "netcdf" in metadata else "geotiff" if header.format == "geotiff" else "array"
+    name = header.format if header.format in ("netcdf", "geotiff") else "array"
     return replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=metadata)
 
 

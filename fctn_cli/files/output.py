@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -79,8 +80,12 @@ def default_suffix(cube: OpenCube) -> str:
 
 def exact_suffix(header: Header) -> str:
     """Return the suffix of the format that `header` was read from if that keeps every value, and else HDF5's."""
-    exact = (entry.result_suffix() for entry in FORMATS if entry.name == header.format and not entry.lossy)
-    return next(exact, ".h5")
+    for entry in FORMATS:
+        if entry.name == header.format and not entry.lossy:
+            with suppress(InputError):  # the format that stands in for one that is only read may not hold the cube
+                _plan(Path(f"result{entry.result_suffix()}"), header, has_missing=False)
+                return entry.result_suffix()
+    return ".h5"
 
 
 def is_lossy(path: str | Path, header: Header, *, has_missing: bool = False) -> bool:
@@ -97,8 +102,10 @@ def conversion_notes(path: str | Path, header: Header, *, has_missing: bool = Fa
     notes = []
     if words := lost(header, adapted, entry.keeps(adapted)):
         listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-        better = ".ome.tif" if entry.name == "tiff" and words == [FACTS["spacing"]] else "the input's own format"
-        notes.append(f"{name} will not hold {listed}. To lose nothing, write to {better}.")
+        read_only = any(source.name == header.format and source.written_as for source in FORMATS)
+        better = ".h5" if read_only else "the input's own format"
+        better = ".ome.tif" if entry.name == "tiff" and words == [FACTS["spacing"]] else better
+        notes.append(f"{name} will not hold {listed}. To keep more, write to {better}.")
     if "band_scales" in metadata and entry.name != header.format and "attributes" in entry.keeps(adapted):
         notes.append(
             f"{name} will hold the stored numbers, with the bands' gains and offsets as the attributes band_scales "

@@ -1,13 +1,14 @@
 """A conversion carries what the new format can hold, and names the rest."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
 
-from fctn_cli.files import conversion_notes, open_cube, write_cube
+from fctn_cli.files import Header, conversion_notes, exact_suffix, open_cube, write_cube
 
 netCDF4, rasterio, pyproj = map(pytest.importorskip, ["netCDF4", "rasterio", "pyproj"])
 
@@ -134,3 +135,10 @@ def test_maps_of_errors_and_outliers_are_not_calibrated_like_the_data(tmp_path, 
             write_cube(path.with_stem("b"), np.ones((5, 4, 2)), header)
             with rasterio.open(path.with_stem("b")) as raster:
                 assert (raster.scales, raster.offsets) == (scales, (0, 0))
+
+
+def test_an_archive_expands_to_a_format_that_holds_it():
+    picture = Header("png", (8, 9), ("row", "column"), "u1")
+    assert exact_suffix(picture) == ".png"
+    for other in ({"dtype": "f4"}, {"format": "jpeg"}, {"format": "of a later version"}):
+        assert exact_suffix(replace(picture, **other)) == ".h5"
