@@ -52,12 +52,11 @@ def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: 
 
 
 def needs_guide(tiling: Tiling, damage: Damage, method: Method, samples: int) -> bool:
-    """Whether memory has cut sparse pictures smaller than the method would. Outliers would mislead a guide."""
+    """Whether memory has cut sparse pictures smaller than the method would, so that blocks should share a basis."""
     shape, block = tiling.shape, tiling.tile_shape
-    if method.paper or damage.outliers or samples > GUIDED_RATE * math.prod(shape) or min(shape[:2]) < 2:
+    if method.paper or samples > GUIDED_RATE * math.prod(shape) or min(shape[:2]) < 2 or math.prod(block[2:]) == 1:
         return False
-    cramped = block != plan_blocks(shape, damage, method, math.inf).tile_shape
-    return cramped and block[2:] == shape[2:] and math.prod(shape[2:]) > 1
+    return block[:2] != plan_blocks(shape, damage, method, math.inf).tile_shape[:2]
 
 
 def read_block(cube: Cube, region: Region) -> tuple[Array, tuple[slice | Array, ...], Region]:

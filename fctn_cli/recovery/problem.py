@@ -64,7 +64,7 @@ class PaperOptions:
 
 @dataclass(frozen=True)
 class Method:
-    """The user's choices. Naming a solver, penalty or sketch asks for the ADMM even where it gains little."""
+    """The user's choices. Any solver, penalty or sketch but the default forces the ADMM, whatever it gains."""
 
     solver: str = "auto"
     penalty: str | None = None
@@ -79,7 +79,8 @@ class Method:
 
     @property
     def asks_for_admm(self) -> bool:
-        return self.solver != "auto" or any((self.penalty, self.outlier_penalty, self.sketch))
+        penalties = {self.penalty, self.outlier_penalty} - {None, "log"}
+        return self.solver != "auto" or bool(penalties or self.sketch)
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Context:
     axes: tuple[Axis, ...] = ()
     limits: tuple[float, float] | None = None  # the cube's least and greatest sample
     wanted: Array | None = None  # rows × columns: False where the result will be left missing
-    guide: Guide | None = None
+    guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
     logarithmic: bool = False  # whether the logarithms of the values are restored
     sensor: Sensor | None = None
 
@@ -102,7 +103,9 @@ class Context:
         """The context of the block that has those positions along each axis."""
         axes = tuple(axis.part(positions) for axis, positions in zip(self.axes, index, strict=False))
         wanted = None if self.wanted is None else self.wanted[index[0]][:, index[1]]
-        return replace(self, axes=axes, wanted=wanted, sensor=self.sensor and self.sensor.part(index))
+        start = tuple(part.start for part in index[2:] if isinstance(part, slice))
+        guides = {start: self.guides[start]} if start in self.guides else {}
+        return replace(self, axes=axes, wanted=wanted, guides=guides, sensor=self.sensor and self.sensor.part(index))
 
 
 @dataclass(frozen=True)

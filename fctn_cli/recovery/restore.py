@@ -76,4 +76,6 @@ def _standard_problem(values: Array, damage: Damage, context: Context) -> Proble
     inner = np.ascontiguousarray(inner.clip(-1e6, 1e6) if damage.outliers else inner, np.float32)
     axes = context.axes or (Axis("row"), Axis("column"), *[Axis()] * (values.ndim - 2))
     wanted = context.wanted if kept[:2] == [0, 1] else None
-    return Problem(inner, damage, tuple(axes[axis] for axis in origin), origin, wanted, context.guide)
+    return Problem(
+        inner, damage, tuple(axes[axis] for axis in origin), origin, wanted, next(iter(context.guides.values()), None)
+    )

@@ -7,7 +7,8 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.connected import fill_gaps
-from fctn_cli.recovery.damage.holes import depths, find_holes, mirrored, persistence, slices_with_samples
+from fctn_cli.recovery.damage import plain
+from fctn_cli.recovery.damage.holes import depths, find_holes, long_runs, mirrored, persistence, slices_with_samples
 from fctn_cli.recovery.damage.tubes import find_bad_tubes
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Damage, Method, Problem, Recovery
@@ -16,6 +17,9 @@ from fctn_cli.recovery.scattered import recover_scattered
 
 def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     observed, damage = problem.observed, problem.damage
+    if damage.outliers and plain.has_two_levels(observed, damage.step):
+        monitor.journal.warnings.append(plain.WARNING)
+        return recover(replace(problem, damage=replace(damage, outliers=None)), method, monitor)
     if damage.outliers == "tube":
         with monitor.journal.stage("bad tubes"):
             bad = find_bad_tubes(observed, damage.step)
@@ -32,9 +36,9 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     if lost := _lost_slices(known):
         around = _recover_kept_slices(problem, *lost, method, monitor.within("kept slices"))
     elif damage.noisy or not (holes | known).all():
-        # Message passing diverges in a hole among dense samples. Pinholes in every direction it can bear.
+        # Message passing diverges in a hole among dense samples. Pinholes it can bear, and false samples cost more.
         wide = min(persistence(~holes, axis) for axis in (-2, -1)) > 0.5
-        papered = replace(problem, observed=mirrored(observed, holes)) if wide else problem
+        papered = replace(problem, observed=mirrored(observed, long_runs(holes))) if wide else problem
         around = recover_scattered(papered, method, monitor)
         around.values[holes] = np.nan
         around.outliers = None if around.outliers is None else around.outliers & known

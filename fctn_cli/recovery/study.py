@@ -1,6 +1,5 @@
 """What is decided once for a whole cube, so that all its blocks agree on it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from fctn_cli.recovery.damage.sensor.learning import learn_sensor
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Context, Damage, Method
 from fctn_cli.recovery.scale import prefers_logarithms
-from fctn_cli.recovery.spectral.guide import learn_guide
+from fctn_cli.recovery.spectral.guide import learn_guides
 from fctn_cli.recovery.tiles import Tiling
 
 
@@ -42,5 +41,5 @@ def study(
     if needs_guide(tiling, damage, method, samples):
         monitor.advance("thumbnail", 0)
         with monitor.journal.stage("shared basis"):
-            context = replace(context, guide=learn_guide(values, math.prod(tiling.tile_shape[:2]), method.effort))
+            context = replace(context, guides=learn_guides(values, tiling, damage, method.effort))
     return context

@@ -65,7 +65,7 @@ def test_integers_are_rounded_and_never_wrap():
 def test_every_effort_and_penalty_restores(baseline, options):
     result = fctn_cli.complete(TRUTH, mask=SEEN, **options)
     assert psnr(TRUTH, result) > (35 if options.get("effort") == "fast" else 40)
-    assert options == {"penalty": "log"} or not np.array_equal(result, baseline)
+    assert np.array_equal(result, baseline) == (options == {"penalty": "log"})
 
 
 @pytest.mark.parametrize("preset", [None, "paper"])

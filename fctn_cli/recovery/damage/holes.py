@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fctn_cli.arrays import Array
 
 DENSE = 0.6  # where a sample's neighbour is this likely to be one too, interpolation has enough to go on
+LONG_RUN = 5  # dead pixels that fall at random seldom make a longer line
 CLUMPED = 0.15  # how far beyond chance a missing entry must foretell its neighbour
 
 
@@ -85,6 +87,16 @@ def nearest_known(known: Array, axis: int) -> tuple[Array, Array, Array]:
     before = np.maximum.accumulate(np.where(known, here, -1), axis)
     after = np.flip(np.minimum.accumulate(np.flip(np.where(known, here, length), axis), axis), axis)
     return here, np.where(before < 0, after, before), np.where(after == length, before, after)
+
+
+def long_runs(mask: Array) -> Array:
+    """The entries of `mask` that lie in a run of at least LONG_RUN along a row or a column."""
+    found = np.zeros_like(mask)
+    for axis in (axis for axis in (-2, -1) if mask.shape[axis] >= LONG_RUN):
+        starts = sliding_window_view(np.moveaxis(mask, axis, 0), LONG_RUN, 0).all(-1)
+        for shift in range(LONG_RUN):
+            np.moveaxis(found, axis, 0)[shift : shift + len(starts)] |= starts
+    return found
 
 
 def mirrored(observed: Array, holes: Array) -> Array:

@@ -40,7 +40,7 @@ def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recover
     shrinker = make_shrinker(solver, method, SOFTNESS, observed.shape, samples)
     admm = Admm(start, cold_data_term(observed, damage, method, noise), shrinker, mu, GROWTH, options.smooth_axes)
 
-    with monitor.journal.stage("admm", solver=solver, penalty=method.penalty or "log") as stage:
+    with monitor.journal.stage("paper's model", solver=solver, penalty=method.penalty or "log") as stage:
         changes = _iterate(admm, options, monitor)
         stage["settings"]["iterations"], stage["share"] = len(changes), 1.0
     monitor.journal.options_read += [
