@@ -90,6 +90,7 @@ def open_cube(
         if stored.header.format != "frames":  # a stack gives the values to each of its members
             stored.header = with_missing(stored.header, missing)
         as_read = stored.header
+        request.notes += overlay.fit_bands(as_read) if overlay else []
         with _lining_up(f"The mask {overlay and overlay.name}", request.path.name):
             located = {} if overlay is None else overlay.locate(as_read)
         stored.header = header = _with_roles(stored, axes, overlay, located)
@@ -104,7 +105,7 @@ def open_cube(
                 raise overlay.misfit(request.path.name, header.shape, header.axes)
             alignments.append(alignment)
             request.notes += remarks(f"mask {overlay.name}", header, overlay.stored.header, alignment.matches)
-            request.warnings += overlay.check()
+            request.warnings += overlay.check(alignment)
         return OpenCube(
             Values(stored, header.order, overlay, alignments),
             header.labelled_axes,

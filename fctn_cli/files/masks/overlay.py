@@ -2,7 +2,7 @@
 
 import glob
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Stored, shape_text
-from fctn_cli.files.access.regions import blocks, extent, whole
+from fctn_cli.files.access.regions import Sliceable, blocks, extent, whole
 from fctn_cli.files.axes import has_plane
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Match, Matches, by_date, by_place, by_shape, gather
@@ -42,6 +42,16 @@ def split_mask_name(mask: str | Path) -> tuple[str, str | None]:
 
 
 @dataclass
+class _WithAlpha:
+    colours: Sliceable
+    alpha: Sliceable
+
+    def __getitem__(self, region: Region, /) -> Array:
+        every = (*region[:2], slice(0, 3))
+        return np.dstack([self.colours[every], self.alpha[every]])[..., region[2]]
+
+
+@dataclass
 class Mask:
     """An open mask. Where it has no data it marks nothing, unless the rule is a product's, whose fill is missing."""
 
@@ -58,12 +68,31 @@ class Mask:
             return max(float(self.stored.data[piece].max()) for piece in self._pieces()) / 2
         return abs(header.scale) / 2 if header.packed else 0.0
 
-    def check(self) -> list[str]:
+    def fit_bands(self, header: Header) -> list[str]:
+        """GDAL calls any four bands of bytes red, green, blue and alpha. Take them as the input's four dates or bands.
+
+        Return a line for the log if that was done, which it is not for a grey picture.
+        """
+        stored, own = self.stored, self.stored.header
+        if own.format != "geotiff" or own.axes[2:] != ("colour",) or not own.metadata.get("alpha") or not stored.alpha:
+            return []
+        if 4 not in (n for n, role in zip(header.shape, header.axes, strict=True) if role not in PLANE):
+            return []
+        bands = _WithAlpha(stored.data, stored.alpha)
+        four = replace(own, shape=(*own.shape[:2], 4), axes=(*PLANE, "band"), metadata=own.metadata | {"alpha": None})
+        pieces = (bands[piece] for piece in blocks(four.shape, range(3), (1, 1, 4)))
+        if not self.rule.coded and all((p[..., :3] == p[..., :1]).all() and p[..., 3].max() == 255 for p in pieces):
+            return []
+        self.stored = replace(stored, header=four, data=bands, alpha=None, chunks=None)
+        return [f"Taking the mask {self.name} as four bands, not as colours with transparency."]
+
+    def check(self, alignment: Alignment) -> list[str]:
         """Refuse a mask that its rule does not suit, and return any doubts about it."""
         header = self.stored.header
         if not self.rule.coded:
             return [] if self.lossy or header.dtype == bool else self._check_not_classes()
-        if self.lossy or "colour" in header.axes:
+        used = {header.axes[match.axis] for match in alignment.matches.values()}
+        if self.lossy or "colour" in set(header.axes) - used:
             kind = "lossy, which changes" if self.lossy else "in colour, which hides"
             raise InputError(f"The mask {self.name} is {kind} its codes. Give the classes or bits as one band.")
         if (highest := max(self.rule.bits, default=0)) >= (count := min(8 * header.dtype.itemsize, 63)):
