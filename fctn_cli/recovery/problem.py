@@ -31,12 +31,13 @@ class Effort:
     admm_overlap: float
     admm_price: float  # the dB that an iteration must gain on a trial tile, to be run on all
     tries_admm: bool = True
+    groups: str | None = None  # how hard to work on groups of patches: a key of fctn.groups.rows.PLANS
 
 
 EFFORTS = {
     "fast": Effort(10, 0.6, (), 1, 0.15, 0.05, tries_admm=False),
-    "normal": Effort(20, 0.05, ((1, 0.5),), 2, 0.15, 0.025),
-    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), 4, 0.5, 0.003),
+    "normal": Effort(20, 0.05, ((1, 0.5),), 2, 0.15, 0.025, groups="quick"),
+    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), 4, 0.5, 0.003, groups="thorough"),
 }
 
 

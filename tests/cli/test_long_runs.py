@@ -71,6 +71,21 @@ def test_small_blocks_of_many_bands_share_what_they_learn(fctn):
     assert psnr(truth, np.load("blocks.npy")) > psnr(truth, np.load("whole.npy")) - 0.2
 
 
+@pytest.mark.parametrize(("command", "shape"), [("robust", (64, 64, 100)), ("complete", (56, 56, 36, 10))])
+def test_blocks_share_a_basis_under_outliers_and_where_bands_are_cut(fctn, read, monkeypatch, command, shape):
+    rng = np.random.default_rng(0)
+    truth = (scene((*shape[:2], 3)) @ rng.random((3, np.prod(shape[2:])), np.float32)).reshape(shape)
+    struck = rng.random(shape) < 0.1 * (command == "robust")
+    noisy = np.where(struck, rng.random(shape), truth + 0.02 * rng.standard_normal(shape))
+    np.save("bands.npy", sampled(noisy.astype(np.float32), 0.03))
+    line = f"{command} bands.npy --effort fast --max-memory 170M -o"
+    fctn(f"{line} together.npy")
+    monkeypatch.setattr("fctn_cli.recovery.blocks.GUIDED_RATE", 0)
+    fctn(f"{line} alone.npy")
+    assert "shared basis" in [stage["name"] for stage in read("together.npy.json")["stages"]]
+    assert psnr(truth, np.load("together.npy")) > psnr(truth, np.load("alone.npy")) + 0.3
+
+
 def test_a_block_without_samples_is_filled_and_reported(fctn, big, read):
     data = np.load("big.npy")
     data[:150, :150] = np.nan
