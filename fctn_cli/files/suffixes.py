@@ -11,9 +11,14 @@ from fctn_cli.files.registry import FORMATS, format_of_input, suffix_of
 FALLBACK_SUFFIX = ".h5"  # its format holds any result
 
 
+def is_store(path: Path) -> bool:
+    """Whether `path` is a folder whose files are the chunks of one dataset."""
+    return os.path.isdir(path) and format_of_input(path).is_store
+
+
 def stem_of(path: Path) -> str:
     """The name of an input without its format's suffix. A folder of scenes has none, whatever dots it holds."""
-    if path.is_dir() and not format_of_input(path).is_store:
+    if path.is_dir() and not is_store(path):
         return path.name
     return path.name[: len(path.name) - len(suffix_of(path))]
 

@@ -96,6 +96,15 @@ def test_foreign_and_broken_files_are_skipped_with_a_notice(tmp_path, fctn, repo
     assert "no plot" in ran.err
 
 
+def test_a_stores_own_files_are_neither_inputs_nor_reports(tmp_path, cube, config, fctn):
+    pytest.importorskip("zarr")
+    (tmp_path / "data").mkdir()
+    fctn("complete", cube(), "--no-preview", "-o", tmp_path / "data/a.zarr", "--report", tmp_path / "a.json")
+    assert "1 done, 0 skipped, 0 failed" in fctn("batch", config(input="data/**/*", sr=0.5)).err
+    assert len(list(tmp_path.glob("out/a_complete_*.zarr"))) == 1
+    assert "Skipping" not in fctn("summary", tmp_path).err
+
+
 def test_bad_places_are_refused(tmp_path, refused, report):
     assert "no reports" in refused("summary", tmp_path)
     assert "not a folder" in refused("summary", tmp_path / "gone")

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from fctn_cli.compression.options import check_target
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, input_suffixes, suffix_of
 from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.suffixes import suffix_holding, suffix_like, suffix_named
+from fctn_cli.files.suffixes import is_store, suffix_holding, suffix_like, suffix_named
 from fctn_cli.jobs.batch.config import BATCH_WIDE, Config, beside, path_text
 from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
@@ -135,11 +136,17 @@ def _matches(config: Config, pattern: str) -> list[str]:
         names = [path.name] if path.parent == base else [path.name, path.parent.name]  # frames lie in a folder
         return path.name in (CSV_NAME, PLOT_NAME) or any(map(JOB_NAME.search, names))
 
+    @cache
+    def in_store(folder: Path) -> bool:
+        return base in folder.parents and (is_store(folder) or in_store(folder.parent))
+
     def is_data(path: Path) -> bool:
+        if in_store(path.parent.resolve()):
+            return False
         if not pattern.endswith("*"):
             return True
         if path.is_dir():  # frames, unless the glob goes into it
-            return "**" not in pattern
+            return "**" not in pattern or is_store(path)
         return suffix_of(path) in ("", *SUFFIXES) and suffix_of(path) != ".hdr"
 
     names = sorted(glob.glob(pattern, root_dir=config.path.parent, recursive=True))

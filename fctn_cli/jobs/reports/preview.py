@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from fctn_cli.arrays import Array, Grid
+from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.files import atomic_path
 
 PANEL, MARGIN, TITLE, CAPTION = 360, 14, 34, 30  # pixels
@@ -32,18 +32,26 @@ def draw_preview(
     results: dict[str, Any],
     error: Grid | None = None,
 ) -> None:
-    """Show the middle picture of grids whose axes have the roles `axes`. `results` is the job's part of the report.
+    """Show one picture of grids whose axes have the roles `axes`. `results` is the job's part of the report.
 
     `error` holds each entry's standard error.
     """
     colour = len(axes) > 2 and axes[2] == "colour" and result.shape[2] == 3
-    before, after = _picture(observed, colour), _picture(result, colour)
-    clean = None if truth is None else _picture(truth, colour)
+    index = _most_changed(observed, result) if "noise" in results else None
+    index = index or tuple(length // 2 for length in result.shape[2:])
+    layer = tuple(slice(0, 3) if colour and not axis else slice(i, i + 1) for axis, i in enumerate(index))
+    where = [f"{role} {i}" for role, i, length in zip(axes[2:], index, result.shape[2:], strict=True) if length > 1]
+    before, after = _picture(observed, layer), _picture(result, layer)
+    clean = None if truth is None else _picture(truth, layer)
     shown = after if clean is None else clean
     low, high = np.quantile(shown[np.isfinite(shown)], (0.002, 0.998)) if np.isfinite(shown).any() else (0, 1)
 
     panels = [
-        (_toned(before, low, high), "Input", f"{100 * results['missing_share']:.4g}% missing"),
+        (
+            _toned(before, low, high),
+            ", ".join(["Input", *where[colour:]]),
+            f"{100 * results['missing_share']:.4g}% missing",
+        ),
         (_toned(after, low, high), "Result", _scores(results)),
     ]
     if "noise" in results:
@@ -51,7 +59,7 @@ def draw_preview(
     if clean is not None:
         panels.append(_heat("Error", np.abs(after - clean)))
     if error is not None:
-        panels.append(_heat("Standard error", _picture(error, colour)))
+        panels.append(_heat("Standard error", _picture(error, layer)))
     if len(panels) == 2:
         filled = _toned(np.where(np.isnan(before), after, np.nan), low, high)
         panels.append((filled, "Filled in", "no truth to compare with"))
@@ -72,13 +80,20 @@ def draw_preview(
         sheet.save(temporary, "PNG", compress_level=2)
 
 
-def _picture(grid: Grid, colour: bool) -> Array:
+def _most_changed(observed: Grid, result: Grid) -> tuple[int, ...] | None:
+    """The picture from whose middle rows most was taken out, if anything was: faults may lie in few bands."""
+    rows = min(max(READ_ENTRIES // math.prod(result.shape[1:]), 1), result.shape[0])
+    band = (slice((result.shape[0] - rows) // 2, (result.shape[0] + rows) // 2),)
+    change = np.nansum(np.abs(observed[band] - result[band]), (0, 1), np.float64)
+    return tuple(map(int, np.unravel_index(change.argmax(), change.shape))) if change.any() else None
+
+
+def _picture(grid: Grid, layer: Region) -> Array:
     """Rows × columns × 1 or 3, thinned to about a panel's size."""
-    rows, columns, *rest = grid.shape
-    middle = [slice(0, 3) if colour and not axis else slice(n // 2, n // 2 + 1) for axis, n in enumerate(rest)]
+    rows, columns = grid.shape[:2]
     stride = max(1, max(rows, columns) // PANEL)
     band = stride * max(1, READ_ENTRIES // (3 * columns * stride))
-    parts = (grid[(slice(top, min(top + band, rows)), slice(0, columns), *middle)] for top in range(0, rows, band))
+    parts = (grid[(slice(top, min(top + band, rows)), slice(0, columns), *layer)] for top in range(0, rows, band))
     picture = np.concatenate([part[::stride, ::stride].astype(np.float64) for part in parts])
     return picture.reshape(*picture.shape[:2], -1)
 

@@ -3,13 +3,16 @@
 import csv
 import json
 import logging
+import os
 import re
+from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from fctn_cli.errors import InputError
 from fctn_cli.files import atomic_path
+from fctn_cli.files.suffixes import is_store
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, FLAGS, OPERATIONAL
@@ -67,10 +70,8 @@ def gather(folder: Path) -> list[Row]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that holds the results.")
     rows = []
-    for path in sorted(folder.rglob("*.json")):
+    for path in sorted(_json_files(folder)):
         name = path.relative_to(folder)
-        if any(part.startswith(".") or part.endswith(".checkpoint") for part in name.parts):
-            continue
         if report := read_report(path):
             rows.append(_row(name, report))
         else:
@@ -106,6 +107,14 @@ def write_csv(path: Path, rows: list[Row]) -> None:
             writer.writerow(
                 f"'{cell}" if isinstance(cell, str) and NOT_TEXT.fullmatch(cell) else cell for cell in row.values()
             )
+
+
+def _json_files(folder: Path) -> Iterator[Path]:
+    """Those that may be reports: none that is hidden, or within a checkpoint or a dataset."""
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if name[0] != "." and not name.endswith(".checkpoint")]
+        folders[:] = [name for name in folders if not is_store(Path(parent, name))]
+        yield from (Path(parent, name) for name in files if name.endswith(".json") and name[0] != ".")
 
 
 def _row(name: Path, report: Report) -> Row:
