@@ -3,9 +3,13 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.wheels import check_own_hdf5
 from tests.scenes import psnr, scene
 
 ROOT = Path(__file__).parent.parent
@@ -21,3 +25,16 @@ def test_the_command_runs_from_a_built_wheel(tmp_path):
     paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": paths}, check=True)
     assert psnr(truth, np.load(tmp_path / "out.npy")) > 40
+
+
+def test_wheels_whose_hdf5_clash_are_named(tmp_path, monkeypatch):
+    for name in ("h5py", "netCDF4"):
+        (tmp_path / f"{name.lower()}.libs").mkdir()
+        (bundled := tmp_path / f"{name.lower()}.libs" / "libhdf5_hl-0ce065ed.so").touch()
+        monkeypatch.delitem(sys.modules, name, raising=False)
+        monkeypatch.setitem(sys.modules, name, SimpleNamespace(__file__=tmp_path / name / "__init__.py", __version__=1))
+    check_own_hdf5("h5py")
+    with pytest.raises(InputError, match="h5py 1 and netCDF4 1 cannot work together"):
+        check_own_hdf5("netCDF4")
+    bundled.rename(bundled.with_name("libhdf5_hl-a45b8ce6.so"))
+    check_own_hdf5("netCDF4")

@@ -11,6 +11,7 @@ from typing import Concatenate, ParamSpec
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import folders, signatures
+from fctn_cli.files.access.wheels import check_own_hdf5
 from fctn_cli.files.access.writing import is_dated_bands
 from fctn_cli.files.formats.protocol import Driver, Format
 from fctn_cli.files.header import Header
@@ -52,6 +53,7 @@ def _is_map(header: Header) -> bool:
 def _netcdf() -> Driver:
     import fctn_cli.files.formats.netcdf.variable as variable
 
+    check_own_hdf5("netCDF4")
     return Driver(variable, variable, variable.list_datasets, keeps=variable.keeps)
 
 
@@ -66,6 +68,7 @@ def _mat73() -> Driver:
 def _hdf5() -> Driver:
     import fctn_cli.files.formats.hdf5 as hdf5
 
+    check_own_hdf5("h5py")
     return Driver(hdf5, hdf5, hdf5.list_datasets, keeps=hdf5.keeps)
 
 
