@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import Dataset, Request, Stored
@@ -85,9 +85,6 @@ class Format:
 
     def write(self, result: Result) -> None:
         self._writer().write(result)
-
-    def load(self) -> Any:
-        return self._driver().reader
 
     def _writer(self) -> FormatModule:
         if (writer := self._driver().writer) is None:

@@ -23,6 +23,7 @@ class Timeline(NamedTuple):
     """When the frames are shown."""
 
     rate: float  # frames in a second, on average
+    declared_rate: float  # for a file whose packets prove not to be one frame each
     present: Array  # for each frame, whether the file has a picture for it
     seconds: Array | None = None  # each frame's time, if the rate varies
 
@@ -54,7 +55,7 @@ def read_timeline(path: Path) -> Timeline:
             raise damaged(path, "it ends within a frame")
         ticks = np.sort([tick for _, tick in packets if tick is not None])
         declared = float(stream.average_rate or stream.guessed_rate or DEFAULT_FRAME_RATE)
-        steady = Timeline(declared, np.ones(len(packets), bool))
+        steady = Timeline(declared, declared, np.ones(len(packets), bool))
         if len(ticks) < max(2, len(packets)) or ticks[0] == ticks[-1]:
             return steady
         tick = float(stream.time_base)
@@ -62,14 +63,14 @@ def read_timeline(path: Path) -> Timeline:
             slots = ticks - (stream.start_time or 0)
             count = max(stream.frames, slots[-1] + 1)
             if count <= 2 * len(slots):  # with more empty chunks than pictures, they only hold a picture on screen
-                return Timeline(1 / tick, np.isin(np.arange(count), slots))
+                return Timeline(1 / tick, declared, np.isin(np.arange(count), slots))
         seconds = (ticks - ticks[0]) * tick
         mean = (len(ticks) - 1) / float(seconds[-1])
         for rate in (declared, mean):
             rounding = 0 if avi else tick
             if np.abs(seconds - np.arange(len(ticks)) / rate).max() <= rounding + JITTER / rate:
                 return steady._replace(rate=rate)
-        return Timeline(mean, steady.present, seconds if np.diff(ticks).all() else None)
+        return Timeline(mean, declared, steady.present, seconds if np.diff(ticks).all() else None)
 
 
 def _declared_length(path: Path) -> int:

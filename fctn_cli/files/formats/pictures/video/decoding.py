@@ -40,8 +40,13 @@ def read(request: Request) -> Stored:
         )
     if details.pop("sound"):
         request.notes.append(f"The sound in {name} is not carried into the result.")
+    if len(pixels) != len(timeline.present):
+        request.warnings.append(
+            f"{name} lists {len(timeline.present)} frames, and {len(pixels)} decode. They are taken as evenly spaced."
+        )
+        timeline = timeline._replace(rate=timeline.declared_rate, seconds=None)
     stored = pictures.stored_picture(request, "video", pixels, {"frame_rate": timeline.rate, "video": details}, True)
-    if timeline.seconds is not None and len(timeline.seconds) == len(pixels):
+    if timeline.seconds is not None:
         stored.header = stored.header.with_axis(0, timeline.seconds, "s")
     if dropped := np.count_nonzero(~timeline.present):
         request.notes.append(f"{dropped} of the {len(pixels)} frames of {name} were dropped, and count as missing.")
@@ -87,8 +92,6 @@ def _decode(request: Request, timeline: Timeline, levels: int | None = None) -> 
             pixels[slot] = picture
     if pixels is None:
         raise damaged(path, "no frame decodes")
-    if len(clipped) < len(slots):
-        request.warnings.append(f"{path.name} lists {len(slots)} frames, of which only {len(clipped)} decode.")
     end = len(timeline.present) if len(clipped) == len(slots) else slot + 1
     return pixels[:end], details, float(np.mean(clipped))
 

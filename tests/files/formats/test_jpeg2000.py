@@ -3,6 +3,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fctn_cli.cli import run
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, check_output, open_cube
 
@@ -57,3 +58,19 @@ def test_a_band_in_its_product_is_read_as_reflectance(tmp_path, rewrite, read):
 def test_what_it_cannot_hold_is_refused(tmp_path, dtype, has_missing):
     with pytest.raises(InputError, match=r"Write to \.tif"):
         check_output(tmp_path / "a.jp2", Header.of_array(np.zeros((8, 8), dtype)), has_missing=has_missing)
+
+
+def test_a_folder_of_bands_is_filled_under_the_same_names(tmp_path, ramp):
+    truth = ramp((5, 24, 24), "u2") * 40
+    names = [BAND.replace("0612", f"06{10 + 3 * day}") for day in range(5)]
+    (tmp_path / "in").mkdir()
+    for day, name in enumerate(names):
+        options = {"nbits": 15, "reversible": True, "quality": 100}
+        with rasterio.open(
+            tmp_path / "in" / name, "w", "JP2OpenJPEG", 24, 24, 1, "EPSG:32633", GRID, "uint16", **options
+        ) as file:
+            file.write(np.where(np.eye(24, k=3 * day), 0, truth[day]), 1)
+    assert run(["complete", str(tmp_path / "in"), "-o", str(tmp_path / "out.frames"), "--effort", "fast"]) == 0
+    with rasterio.open(tmp_path / "out.frames" / names[2]) as file:
+        assert (file.driver, file.transform) == ("JP2OpenJPEG", GRID)
+        assert_allclose(file.read(1), truth[2], rtol=0.02)

@@ -17,6 +17,7 @@ from fctn_cli.jobs.single.outputs import fingerprint
 from fctn_cli.jobs.single.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+BIG_ENDIAN = {"name": "bytes", "configuration": {"endian": "big"}}  # in Zarr 3 it is no part of the type
 DAYS = [18262, 18264, 18270, 18300]
 
 
@@ -67,6 +68,14 @@ def test_a_result_in_floats_drops_the_packing(tmp_path, sea, version, rewrite):
     xr.testing.assert_allclose(result, sea)
 
 
+def test_a_map_of_flags_has_the_grid_and_no_fill_value(tmp_path, sea, version):
+    sea.to_zarr(tmp_path / "a.zarr", zarr_format=version)
+    with open_cube(tmp_path / "a.zarr") as cube:
+        write_cube(tmp_path / "b.zarr", np.zeros(cube.values.shape), cube.header.as_flags())
+    flags = xr.open_zarr(tmp_path / "b.zarr").sst
+    assert flags.dtype == np.uint8 and not flags.any() and flags.time.equals(sea.time)
+
+
 def test_netcdf_and_zarr_convert_both_ways(tmp_path, sea, version, rewrite):
     sea.to_zarr(tmp_path / "a.zarr", zarr_format=version)
     back = xr.open_zarr(rewrite(rewrite(tmp_path / "a.zarr", ".nc"), ".zarr"), chunks=None)
@@ -79,16 +88,18 @@ def test_other_variables_are_chosen_masked_with_and_kept(tmp_path, sea, version,
     sea.to_zarr(path := tmp_path / "a.zarr", zarr_format=version)
     assert "2 cubes (good, sst)" in refusal(path)
     assert_array_equal(read(path / "sst"), read(path, dataset="sst"))
-    with open_cube(path, mask=path / "good") as cube:
+    with open_cube(path, mask=f"{path}:good") as cube:
         assert_array_equal(np.isnan(cube.values[()]), sea.good.values.transpose(1, 2, 0) == 0)
         write_cube(tmp_path / "b.zarr", cube.values, cube.header, source=cube)
     assert xr.open_zarr(tmp_path / "b.zarr").good.equals(sea.good)
 
 
-@pytest.mark.parametrize(("version", "options"), [(2, {"order": "F"}), (3, {"shards": (8, 8, 4)})])
+@pytest.mark.parametrize(
+    ("version", "options"), [(2, {"order": "F"}), (3, {"shards": (8, 8, 4), "serializer": BIG_ENDIAN})]
+)
 def test_a_plain_array_keeps_its_zeros_and_its_chunks(tmp_path, ramp, version, options, rewrite, monkeypatch):
     monkeypatch.setattr(regions, "SLAB_ENTRIES", 300)
-    values = ramp((20, 16, 4), ">u2")
+    values = ramp((20, 16, 4), ">u2" if version == 2 else "u2")
     values[:8] = 0
     array = zarr.create_array(tmp_path / "a.zarr", data=values, chunks=(4, 4, 2), zarr_format=version, **options)
     result = zarr.open_array(rewrite(tmp_path / "a.zarr", change=lambda values: values * 2))
