@@ -63,5 +63,5 @@ def _archive_rows(facts: dict[str, Any]) -> dict[str, str]:
         "archive": f"version {facts['archive_version']}, {facts['bytes']:,} bytes in {blocks} block{'s' * (blocks > 1)}"
         f", ratio {facts['ratio']:.1f}",
         "promise": ", ".join(promises) or ("not recorded" if largest is None else "none: the ranks were given"),
-        "measured": ", ".join(filter(None, errors)),
+        "measured": ", ".join(error for error in errors if error),
     }

@@ -156,9 +156,8 @@ def _notes(encoded: Encoded, survey: _Survey, rank: Sequence[int] | None) -> Ite
         yield f"Infinite entries ({survey.infinities}) are stored as missing."
     if (tol := encoded.promise.tol) and survey.deviation:
         allowed = tol * math.sqrt(survey.energy / survey.count)
-        allowed = min(
-            allowed, math.inf if encoded.promise.max_error is None else encoded.promise.max_error / survey.unit
-        )
+        if encoded.promise.max_error is not None:
+            allowed = min(allowed, encoded.promise.max_error / survey.unit)
         if allowed / survey.deviation > min(COARSE_SHARE, max(OFFSET_SHARE, OFFSET_GAIN * tol)):
             yield (
                 f"--tol {tol:g} is measured from zero, so it allows an error of {allowed * survey.unit:.3g} (root mean "

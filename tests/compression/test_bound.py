@@ -7,6 +7,7 @@ import pytest
 from numpy.random import default_rng
 
 from fctn_cli.compression import decode, encode, synthesis
+from fctn_cli.compression.archive import read_archive, write_archive
 from fctn_cli.compression.coding.integers import estimate_bits, pack_integers
 from fctn_cli.compression.fitting import bound
 from fctn_cli.files import Header
@@ -79,6 +80,13 @@ def test_it_is_the_margin_that_keeps_the_bound_on_another_machine(error, size, m
     assert largest_error(values, decode(without)[()]) <= error
     round_differently(monkeypatch, 100 * size)
     assert largest_error(values, decode(with_margin)[()]) <= error < largest_error(values, decode(without)[()])
+
+
+@pytest.mark.parametrize("error", [0, 1e290, 1e306, 1.7e308])
+def test_the_bound_holds_at_the_ends_of_float64(error, tmp_path):
+    values = 1.7e308 * (2 * scene(30, 20, 4).astype(np.float64) - 1)
+    write_archive(tmp_path / "a.h5", encode(values, max_error=error), "{}")
+    assert largest_error(values, decode(read_archive(tmp_path / "a.h5")[0])[()]) <= error
 
 
 def noisy_counts():

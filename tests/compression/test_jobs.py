@@ -127,6 +127,32 @@ def test_an_undeclared_sentinel_gets_a_warning(fctn):
     assert "-9999" in report()["warnings"][0]
 
 
+def test_classes_are_compressed_only_exactly(fctn):
+    classes = default_rng(0).choice(np.uint8([1, 4, 9]), (20, 20))
+    save(classes, flag_values=np.uint8([1, 4, 9]))
+    for target in "--psnr 60", "--max-error 1":
+        assert "--max-error 0" in fctn(f"compress in.h5 {target} -o a.h5", code=2)
+    fctn("compress in.h5 --max-error 0.5 -o a.h5")
+    fctn("expand a.h5 -o back.h5")
+    np.testing.assert_array_equal(physical("back.h5"), classes)
+
+
+def test_a_bound_on_bands_with_gains_says_which_units_it_is_in(fctn):
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)}
+    with rasterio.open("in.tif", "w", width=9, height=9, count=2, dtype="int16", **place) as file:
+        file.write(default_rng(0).integers(1, 99, (2, 9, 9), np.int16))
+        file.scales = 2.0, 5.0
+    fctn("compress in.tif --max-error 3 -o a.h5")
+    assert "before the gains" in report()["warnings"][0]
+
+
+def test_a_format_that_rounds_the_values_again_gets_a_warning(fctn):
+    kelvin()
+    fctn("compress in.h5 --max-error 0 -o a.h5")
+    assert "adds its own error" in fctn("expand a.h5 -o back.mrc")
+    assert "adds its own error" not in fctn("expand a.h5 -o back.npy")
+
+
 def test_a_region_decodes_only_its_blocks(fctn, monkeypatch):
     stored, unpacked, unpack = kelvin(), [], decoder._unpack
     monkeypatch.setattr(encoder, "LONGEST_SIDE", 20)

@@ -1,6 +1,6 @@
 """A bound on every entry: the Tucker product predicts the block, and what it misses is rounded to whole steps.
 
-Quantizing a predictor's residuals in steps of twice the bound is the scheme of SZ (Di and Cappello, IPDPS 2016).
+Quantizing a predictor's residuals in steps of twice the bound is the scheme of SZ (Tao et al., IPDPS 2017).
 A finer core leaves smaller residuals, so the core's step is chosen to make the two together cheapest.
 
 Where neighbours repeat each other, as in upsampled bands or maps of regions, a transform is the wrong predictor.
@@ -70,10 +70,9 @@ def cheapest_prediction(source: Source, fit: Fit | None, reach: float) -> tuple[
     if fit is None:
         return flat, ()
     # One row at random from each of several runs, since evenly spaced rows could fall in step with the data.
-    edges = np.linspace(
-        0, shape[0], 1 + min(shape[0], max(FEWEST_TRIAL_ROWS, TRIAL_ROW_ENTRIES // source.values[0].size))
-    )
-    rows = np.random.default_rng(0).integers(edges[:-1].astype(int), edges[1:].astype(int))
+    runs = min(shape[0], max(FEWEST_TRIAL_ROWS, TRIAL_ROW_ENTRIES // source.values[0].size))
+    edges = shape[0] * np.arange(runs + 1) // runs
+    rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
     flat_bits, differenced = _cheapest_differences(source, flat.scaling, 2 * reach, rows)
     if _rounding(fit.tucker.core, source.unit, shape) <= WIDEST_MARGIN * reach:
         fitted_bits, fitted = _cheapest_step(source, fit, 2 * reach, rows)
@@ -107,7 +106,7 @@ def _cheapest_step(source: Source, fit: Fit, residual_step: float, rows: Array) 
     @cache
     def bits(move: int) -> float:
         integers, bias = quantize(core, step := start * STEP_RATIO**move)
-        if not max(-integers.min(), integers.max()) < MAGNITUDE_LIMIT:
+        if max(-integers.min(), integers.max()) >= MAGNITUDE_LIMIT or math.isinf(step * source.unit):
             return math.inf
         scaling = source.scaling(fit.offset, step, bias)
         predicted = synthesize(dequantize(integers, bias), factors, rows, scaling, float)
@@ -153,9 +152,8 @@ def correct(
         counts[slab] = count
         decoded[slab] = np.where(is_exact[slab], truth, settle(corrected, tolerance.lattice, scaling, dtype))
     del predicted
-    return pack_corrections(step, tolerance.lattice, differenced, counts, is_exact, source.values), source.misfit(
-        decoded
-    )
+    corrections = pack_corrections(step, tolerance.lattice, differenced, counts, is_exact, source.values)
+    return corrections, source.misfit(decoded)
 
 
 def _count_steps(truth: Array, predicted: Array | float, step: float, scaling: Scaling) -> Array:

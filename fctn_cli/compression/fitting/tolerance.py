@@ -19,6 +19,7 @@ from fctn_cli.tensor.fibres import BATCH_ENTRIES
 SAMPLE_ENTRIES = 1 << 12  # An entry with less reach than all of these is rare enough to be stored exactly.
 REACH_BITS = 31  # Leading bits of a float64 that are searched for: the exponent, and a part in a million.
 FINEST_REACH = 2.0**-46  # Of the largest magnitude. Finer steps would drown in float64's rounding.
+WIDEST_REACH = 2.0**1000  # Leaves a step, and its multiples, within float64's range.
 POSITION_BITS = 8  # About what an exact entry costs beyond its value.
 LATTICE_GAIN = 0.005  # Bits for each entry that a lattice must save, to be worth its passes over the block.
 
@@ -59,7 +60,7 @@ def _cheapest_reach(source: Source, levels: Array, bound: float, lattice: Lattic
         ends = (snap(levels + sign * distance, lattice).astype(source.values.dtype) for sign in (-1, 1))
         return np.all([np.abs(source.as_stored(end) - levels) <= bound for end in ends], axis=0)
 
-    reaches = np.sort(np.minimum(_largest_where(holds, len(levels)), source.high / 2 - source.low / 2))
+    reaches = np.sort(_largest_where(holds, len(levels))).clip(0, min(source.high / 2 - source.low / 2, WIDEST_REACH))
     usable = reaches > FINEST_REACH * source.peak
     if not usable.any():
         return math.inf, 0.0

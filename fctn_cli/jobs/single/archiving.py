@@ -37,8 +37,7 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
     started = time.perf_counter()
     with open_input(settings) as cube:
         header, output = cube.header, settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
-        if not _is_lossless(header, settings.max_error):
-            check_measurements(header, str(settings.input))
+        _check_classes(header, settings)
         stamp = fingerprint(settings, cube.files)
         with claim(settings, output, cube.files, stamp) as claimed:
             budget = coding_budget(settings, cube.resident_bytes)
@@ -49,7 +48,7 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
             low, high = (found.low, found.high) if found.samples else (0, 1)
             announce(settings, cube, missing_share)
             note(*idle_flags(settings, encoded.work.options_read))
-            doubts = [*cube.warnings, *warn(*undeclared_nodata(cube.values, low, high), *encoded.notes)]
+            doubts = warn(*undeclared_nodata(cube.values, low, high), *_unit_doubts(header, settings), *encoded.notes)
 
             with threadpool_limits(settings.threads or available_cpus()):
                 quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
@@ -61,7 +60,7 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
                         **describe_archive(Archive(encoded, header), output.stat().st_size),
                         **asdict(quality),
                         "stages": _stages(encoded, settings),
-                        "warnings": doubts,
+                        "warnings": [*cube.warnings, *doubts],
                     }
                     if settings.preview:
                         axes = header.canonical_axes
@@ -149,8 +148,20 @@ def _check_bound(values: Grid, result: Grid, encoded: Encoded, bound: float) -> 
                 raise RuntimeError("the archive fails its check against --max-error, so it was not written")
 
 
-def _is_lossless(header: Header, bound: float | None) -> bool:
-    return bound is not None and (bound == 0 or (header.dtype.kind != "f" and bound < abs(header.scale)))
+def _check_classes(header: Header, settings: Settings) -> None:
+    """Refuse a map of classes, unless the archive is lossless."""
+    bound = settings.max_error
+    if bound is None or (bound > 0 and (header.dtype.kind == "f" or bound >= abs(header.scale))):
+        try:
+            check_measurements(header, str(settings.input))
+        except InputError as error:
+            raise InputError(f"{error} To compress the classes exactly, give --max-error 0.") from None
+
+
+def _unit_doubts(header: Header, settings: Settings) -> list[str]:
+    if settings.max_error and any(gain != 1 for gain in header.metadata.get("band_scales", ())):
+        return ["The bands' gains are kept but not applied, so --max-error bounds the stored values, before the gains."]
+    return []
 
 
 def _stages(encoded: Encoded, settings: Settings) -> list[Report]:

@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fctn_cli.arrays import Grid, Mapped, Region, Window
@@ -18,6 +19,7 @@ from fctn_cli.files import (
     cropped,
     exact_suffix,
     is_lossy,
+    output_header,
     shape_text,
     size_text,
     write_cube,
@@ -96,6 +98,12 @@ def parse_region(text: str, header: Header) -> Region:
     return tuple(region)
 
 
+def _rounds(output: Path, header: Header, has_missing: bool) -> bool:
+    """Whether the output's type is too narrow for the original's values."""
+    stored = output_header(output, header, has_missing=has_missing)
+    return not np.can_cast(header.dtype if stored.packed == header.packed else header.value_dtype, stored.dtype)
+
+
 def run_expand(settings: Settings, progress: Progress) -> Report:
     started = time.perf_counter()
     archive = Archive.open(settings.input)
@@ -107,7 +115,7 @@ def run_expand(settings: Settings, progress: Progress) -> Report:
     parts, stamp = check_output(output, header, has_missing=has_missing), fingerprint(settings, [settings.input])
     with claim(settings, output, [settings.input], stamp, parts) as claimed:
         doubts = conversion_notes(output, header, has_missing=has_missing)
-        if is_lossy(output, header, has_missing=has_missing):
+        if is_lossy(output, header, has_missing=has_missing) or _rounds(output, header, has_missing):
             doubts.append(f"The format of {output} is lossy, and adds its own error to the archive's.")
         progress("expanding", 0)
         with claimed.writing(), threadpool_limits(settings.threads or available_cpus()):
