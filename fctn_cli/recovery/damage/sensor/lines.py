@@ -10,7 +10,9 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.recovery.damage.sensor.faults import FAULT
-from fctn_cli.recovery.damage.sensor.medians import bridged
+from fctn_cli.recovery.damage.sensor.medians import bridged, medians_of_parts
+from fctn_cli.recovery.damage.sensor.pattern import with_pattern
+from fctn_cli.recovery.damage.sensor.ridges import steps_across
 from fctn_cli.recovery.damage.sensor.stripes import find_stripes
 from fctn_cli.recovery.damage.sensor.stuck import find_dead_lines
 
@@ -83,7 +85,7 @@ def find_lines(observed: Grid, low: float, high: float) -> Lines:
     numbers = np.arange(math.prod(observed.shape[2:])).reshape(observed.shape[2:])
     for axis in (0, 1):
         records = [np.empty(0, FAULT)]
-        for region, core in _windows(observed.shape, axis):
+        for region, core in _windows(observed.shape, axis) if min(observed.shape[:2]) >= 3 else ():
             window = np.moveaxis(observed[region], (axis, 1 - axis), (-2, -1))
             here = _search(window, low, high)
             here["picture"] = numbers[region[2:]].ravel()[here["picture"]]
@@ -103,14 +105,17 @@ def _search(window: Array, low: float, high: float) -> Array:
     if len(dead):
         _undo(pictures, dead, np.arange(pictures.shape[-1]))
         filled = bridged(pictures)
-    found = np.concatenate([dead, find_stripes(pictures, filled)])
+    steps = steps_across(pictures, filled)
+    stripes = with_pattern(find_stripes(pictures, filled, steps), medians_of_parts(steps, 2), pictures.shape[-1])
+    found = np.concatenate([stripes, dead])
     found["offset"] *= span
     return found
 
 
 def _undo(pictures: Array, found: Array, places: Array) -> None:
     """Mend `pictures` × lines × entries in place."""
-    for batch in np.array_split(found, 1 + len(found) * len(places) // BATCH_ENTRIES):
+    kinds = found[found["gain"] != 0], found[found["gain"] == 0]  # a line may be both striped and partly dead
+    for batch in (each for kind in kinds for each in np.array_split(kind, 1 + len(kind) * len(places) // BATCH_ENTRIES)):
         record, entry = np.nonzero((batch["start"][:, None] <= places) & (places < batch["stop"][:, None]))
         at = batch["picture"][record], batch["line"][record], entry
         gain = np.where(batch["gain"] == 0, np.nan, batch["gain"])

@@ -14,6 +14,12 @@ def median(values: Array) -> Array:
     return (lower + upper) / 2
 
 
+def medians_of_parts(values: Array, parts: int) -> Array:
+    """… × parts: the medians of even stretches of the last axis."""
+    length = values.shape[-1] // parts
+    return median(values[..., : parts * length].reshape(*values.shape[:-1], parts, length))
+
+
 def middle(first: Array, second: Array, third: Array) -> Array:
     """The median of three arrays, entry by entry."""
     return np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))

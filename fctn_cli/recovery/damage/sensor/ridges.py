@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.sensor.faults import within
-from fctn_cli.recovery.damage.sensor.medians import median, middle, spread
+from fctn_cli.recovery.damage.sensor.medians import median, medians_of_parts, middle, spread
 
 SHORTEST, PARTS = 16, 6  # partial stripes are sought in this many stretches of a line, of at least this many entries
 FEWEST_SAMPLES = 10  # on a stripe
@@ -34,22 +34,26 @@ class Ridges(NamedTuple):
     size: Array  # the mean excess that they make
     scatter: Array  # the standard deviation of what they leave
     score: Array  # size over its standard error
-    contrast: Array  # size over the second differences of the lines around
+    contrast: Array  # size over the usual second difference of the lines around
+    clarity: Array  # the same, with every piece of a partial or scaled stripe counted against it
 
 
-def prominent_lines(values: Array, filled: Array, usable: Array) -> tuple[Array, Array]:
+def steps_across(values: Array, filled: Array) -> Array:
+    """The differences from each line to the next, where either has a sample."""
+    usable, missing = np.isfinite(filled[..., 0]), np.isnan(values)
+    if not usable.all():  # a line without a sample takes after the last one with some
+        source = np.maximum.accumulate(np.where(usable, np.arange(usable.shape[1]), usable.argmax(1)[:, None]), 1)
+        filled = filled[np.arange(len(filled))[:, None], source]
+    steps = np.diff(filled, axis=1)
+    return np.where(missing[:, 1:] & missing[:, :-1], np.nan, steps) if missing.any() else steps
+
+
+def prominent_lines(steps: Array) -> tuple[Array, Array]:
     """How far each line stands out as a whole, and in a stretch: 2 × pictures × lines, above 1 where it is suspect.
 
     Also, for each picture, the standard deviation of its whole lines' heights.
     """
-    count, lines, length = values.shape
-    if not usable.all():  # a line without a sample takes after the last one with some
-        source = np.maximum.accumulate(np.where(usable, np.arange(lines), usable.argmax(1)[:, None]), 1)
-        filled = filled[np.arange(count)[:, None], source]
-    missing = np.isnan(values)
-    steps = np.diff(filled, axis=1)
-    if missing.any():
-        steps = np.where(missing[:, 1:] & missing[:, :-1], np.nan, steps)
+    count, lines, length = len(steps), steps.shape[1] + 1, steps.shape[2]
 
     def prominence(medians: Array) -> Array:
         """… × lines: the height above its baseline of the profile that the median steps between lines add up to."""
@@ -69,16 +73,23 @@ def prominent_lines(values: Array, filled: Array, usable: Array) -> tuple[Array,
     heights = np.zeros((2, count, lines))
     heights[0] = np.abs(prominence(whole)[:, 0]) / np.maximum(SUSPECT * roughness, FAINTEST)[:, None]
     if parts > 1:
-        stretches = median(steps[..., : length - length % parts].reshape(count, lines - 1, parts, -1))
+        stretches = medians_of_parts(steps, parts)
         least = np.maximum((SUSPECT + PARTIAL) * typical(stretches), FAINTEST)
         heights[1] = np.abs(prominence(stretches)).max(1) / least[:, None]
-    return heights * usable, roughness
+    return heights, roughness
 
 
-def fit_ridges(own: Array, scene: Array, bends: Array, witness: Array, roughness: Array) -> Ridges:
+def grains(values: Array) -> Array:
+    """Each picture's white noise, from its diagonal differences (Donoho and Johnstone, 1994); infinite if unknown."""
+    steps = (values[:, 1::4] - values[:, :-1:4]).reshape(len(values), -1)
+    return np.nan_to_num(spread(steps[:, 1::2] - steps[:, :-1:2]) / 2, nan=np.inf)
+
+
+def fit_ridges(own: Array, scene: Array, bends: Array, witness: Array, roughness: Array, grain: Array) -> Ridges:
     """Fit lines × entries, `own`, to the `scene` that is expected there.
 
     `bends` are the second differences across the lines on either side, and `witness` is the scene on further lines.
+    `roughness` and `grain` are those of each line's picture.
     """
     length = own.shape[1]
     whole_excess = own - scene
@@ -104,21 +115,27 @@ def fit_ridges(own: Array, scene: Array, bends: Array, witness: Array, roughness
     series = np.pad([rest, *bends], [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
     pieces = np.nan_to_num(median(series.reshape(3, -1).take(at, 1)))
     wander = spread(pieces[0]) / math.sqrt(PIECES)
-    white = np.nan_to_num(spread(np.diff(rest)) / math.sqrt(2), nan=np.inf).clip(0, scatter)
-    noise = MEDIAN_ERROR * white / np.sqrt(samples)  # what the bends would measure in a flat scene
-    restless = np.sqrt(np.maximum(np.mean(pieces**2, -1).max(0) - 2 * PIECES * noise**2, 0))
-    bend = np.where(partial | scales, restless, np.abs(median(pieces[1:])).max(0) - 2 * noise)
-    # A stripe begins at once, and a line of the scene fades in.
-    at = np.stack([start, stop])[..., None] + np.arange(-END, END)
-    ends = median((whole_excess[np.arange(len(own))[:, None], at.clip(0, length - 1)]).reshape(2, -1, 2, END))
-    jumps = np.sign(size) * np.diff(ends)[..., 0] * [[1], [-1]]
-    fading = np.nan_to_num(np.abs(size) - jumps - 2 * white) * np.stack([start > 0, stop < length]) * ~scales
-    bend = np.maximum(np.where(partial, PARTIAL_BENDS * bend, bend), fading.max(0) / 2)
+    white = np.nan_to_num(spread(np.diff(rest)) / math.sqrt(2), nan=np.inf).clip(0, np.minimum(scatter, 1.5 * grain))
+    noise = MEDIAN_ERROR * white / np.sqrt(samples) * np.array([[1], [2], [2]])  # what a flat scene would give
+    usual = (np.abs(median(pieces)) - 2 * noise).max(0)
+    restless = np.sqrt(np.maximum(np.mean(pieces**2, -1) - 2 * PIECES * noise**2, 0)).max(0)
+    fading = np.where(scales, 0, _fading(whole_excess, start, stop, size) - 2 * white) / 2
+    least = np.maximum(np.maximum(fading, usual), chance / 1.5)
+    strict = np.maximum(least, restless * np.where(partial, PARTIAL_BENDS, scales))
 
     score = np.abs(size) / np.maximum(np.maximum(chance, wander), roughness) - PARTIAL * partial
     score[~(np.abs(size) > FAINTEST) | (samples < FEWEST_SAMPLES)] = 0
-    contrast = np.abs(size) / np.maximum(bend, chance / 1.5)
-    return Ridges(start, stop, np.where(scales, gain, 1), np.where(scales, 0, offset), size, scatter, score, contrast)
+    gain, offset = np.where(scales, gain, 1), np.where(scales, 0, offset)
+    return Ridges(start, stop, gain, offset, size, scatter, score, np.abs(size) / least, np.abs(size) / strict)
+
+
+def _fading(excess: Array, start: Array, stop: Array, size: Array) -> Array:
+    """By how much the step at either end of a stretch falls short of its size. A stripe begins at once."""
+    count, length = excess.shape
+    at = np.clip(np.stack([start, stop])[..., None] + np.arange(-END, END), 0, length - 1)
+    sides = median(excess[np.arange(count)[:, None], at].reshape(2, count, 2, END))
+    steps = np.sign(size) * np.diff(sides)[..., 0] * [[1], [-1]]
+    return np.max(np.nan_to_num(np.abs(size) - steps) * [start > 0, stop < length], 0)
 
 
 def _stretch(excess: Array) -> tuple[Array, Array]:
@@ -130,7 +147,7 @@ def _stretch(excess: Array) -> tuple[Array, Array]:
     parts = min(PARTS, length // SHORTEST)
     if parts < 2:
         return np.zeros(count, int), np.full(count, length)
-    heights = np.nan_to_num(median(excess[:, : length - length % parts].reshape(count, parts, length // parts)))
+    heights = np.nan_to_num(medians_of_parts(excess, parts))
     height, rows = heights[np.arange(count), np.abs(heights).argmax(1)], np.arange(count)
     for _ in range(2):
         gains = np.nan_to_num(np.abs(excess) - np.abs(excess - height[:, None]))
@@ -160,4 +177,4 @@ def texture_slope(own: Array, expected: Array, witness: Array, weight: Array, sc
     witness = centred(witness)
     common = np.maximum(np.vecdot(centred(expected), witness), 1e-12 * scatter**2)
     doubt = scatter * np.sqrt(np.vecdot(witness, witness) + 1e-6 * scatter**2) / common
-    return np.vecdot(centred(own), witness) / common, doubt
+    return np.clip(np.vecdot(centred(own), witness) / common, -10, 10), np.clip(doubt, 0.02, 1e3)

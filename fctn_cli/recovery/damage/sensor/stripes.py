@@ -5,6 +5,7 @@ the scene's texture through. An edge differs on one side only, a lens spreads a 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fctn_cli.recovery.damage.sensor.ridges import (
     SUSPECT,
     Ridges,
     fit_ridges,
+    grains,
     prominent_lines,
     texture_slope,
 )
@@ -25,6 +27,8 @@ from fctn_cli.recovery.damage.sensor.ridges import (
 # to be sure, which many together must be to show that; and to be certain on its own.
 LIKELY, SURE, CERTAIN = (SUSPECT, 1.5), (6.0, 5.0), (8.0, 12.0)
 COMMON = 0.004  # the share of sure lines that shows it; a clean scene has a tenth of that
+USUAL = 0.2  # the share of the sure stripes that makes their kind (whole or partial, own or shared) a usual one
+FAINTEST_SURE = 0.007  # of the range: compression makes lines of one or two grey levels
 SHORTEST_SURE = 24  # entries of a partial stripe
 RECURRING = 0.6  # a line that stands out in this share of the pictures belongs to none of them alone
 FIRST_LOOK = 100  # whole lines, and as many stretches
@@ -51,9 +55,6 @@ class _Suspects:
         ranks = np.where(ranks < 0, -1 - ranks, np.minimum(ranks, 2 * counts[picture] - 1 - ranks))
         return cls(picture, line, listed[first + ranks])
 
-    def only(self, kept: Array) -> "_Suspects":
-        return _Suspects(self.picture[kept], self.line[kept], self.around[:, kept])
-
     def surroundings(self, filled: Array, picture: Array) -> tuple[Array, Array, Array]:
         """In `picture`: each line's linear interpolation, the second differences beside it, the outer lines' mean."""
         beside, (before, after) = filled[picture, self.around], self.around[1:3]
@@ -63,31 +64,73 @@ class _Suspects:
         return beside[1] + share[:, None] * steps[1], bends, (beside[0] + beside[3]) / 2
 
 
-def find_stripes(values: Array, filled: Array) -> Array:
-    """The stripes of `values`, pictures × lines × entries, which are shares of the data's range. See `bridged`."""
-    if values.shape[1] <= 2 * AROUND or values.shape[2] < SHORTEST:
+class _Verdicts(NamedTuple):
+    """What was measured of each suspect."""
+
+    suspects: _Suspects
+    ridges: Ridges
+    shared: Array  # whether the pictures that are most like its own have the line too
+    hides: Array  # whether it clearly hides the scene's texture
+    plausible: Array  # whether it can be a stripe at all
+    proven: Array  # whether it can be a stripe without others to speak for it
+
+    def passes(self, least: tuple[float, float], share: Array | float = 1.0) -> Array:
+        ridges = self.ridges
+        strong = self.proven & (np.abs(ridges.size) > FAINTEST_SURE)
+        return strong & (ridges.score > share * least[0]) & (ridges.clarity > share * least[1])
+
+
+def find_stripes(values: Array, filled: Array, steps: Array) -> Array:
+    """The stripes of `values`, pictures × lines × entries, which are shares of the data's range.
+
+    `filled` has their gaps `bridged`, and `steps` are their `steps_across`.
+    """
+    count, lines, length = values.shape
+    if lines <= 2 * AROUND or length < SHORTEST:
         return np.empty(0, FAULT)
-    usable, peers = np.isfinite(filled[..., 0]), _peers(filled)
-    prominence, roughness = prominent_lines(values, filled, usable)
-    suspect = prominence.max(0) > 1
-    recurs = suspect.mean(0) > RECURRING
+    usable, peers, grain = np.isfinite(filled[..., 0]), _peers(filled), grains(values)
+    prominence, roughness = prominent_lines(steps)
+    suspect = usable & (prominence.max(0) > 1)
+    recurs = (suspect.mean(0) > RECURRING) & (count > PEERS)
+
+    def examine(chosen: Array) -> _Verdicts:
+        suspects = _Suspects.among(chosen, usable & ~suspect)
+        return _weigh(suspects, *_measure(suspects, values, filled, peers, roughness, grain, recurs), values, filled)
+
     # Most cubes have no stripe, which a look at their most prominent lines shows.
     bars = np.sort(prominence.reshape(2, -1))[:, -min(FIRST_LOOK, suspect.size), None, None]
-    suspects = _Suspects.among(suspect & (prominence >= bars).any(0), usable & ~suspect)
-    if not _passes(_measure(suspects, values, filled, peers, roughness, recurs)[0], SURE, 0.8).any():
+    if not examine(suspect & (prominence >= bars).any(0)).passes(SURE).any():
         return np.empty(0, FAULT)
     # Lines that are cleared become the neighbours of the rest, and so betray a ridge that is several lines wide.
     for turn in range(1, ROUNDS + 1):
-        suspects = _Suspects.among(suspect, usable & ~suspect)
-        ridges, shared = _measure(suspects, values, filled, peers, roughness, recurs)
-        kept = _passes(ridges, LIKELY, turn / ROUNDS * np.where(shared, 2, 1))
-        suspect[suspects.picture[~kept], suspects.line[~kept]] = False
-    kept = _passes(ridges, LIKELY)
-    return _judge(suspects.only(kept), Ridges(*(each[kept] for each in ridges)), shared[kept], values, filled)
+        verdicts = examine(suspect)
+        picture, line, ridges = verdicts.suspects.picture, verdicts.suspects.line, verdicts.ridges
+        likely = (ridges.score > LIKELY[0] * turn / ROUNDS) & (ridges.contrast > LIKELY[1] * turn / ROUNDS)
+        suspect[picture[~likely], line[~likely]] = False
+    found = _believed(verdicts, likely, usable, length)
+    gain = np.where(verdicts.hides & ~verdicts.shared, 0, ridges.gain)
+    return faults(picture, line, ridges.start, ridges.stop, gain, ridges.offset)[found]
 
 
-def _passes(ridges: Ridges, least: tuple[float, float], share: Array | float = 1.0) -> Array:
-    return (ridges.score > share * least[0]) & (ridges.contrast > share * least[1])
+def _believed(verdicts: _Verdicts, likely: Array, usable: Array, length: int) -> Array:
+    """The stripes that are certain; and, if many are sure, the likely ones that are of their kind or on their lines."""
+    (count, lines), picture, line = usable.shape, verdicts.suspects.picture, verdicts.suspects.line
+    ridges, shared = verdicts.ridges, verdicts.shared
+    partial, sure = ridges.stop - ridges.start < length, verdicts.passes(SURE)
+    found = verdicts.passes(CERTAIN, np.where(partial | (ridges.gain != 1), 2, 1))
+    marked = np.zeros((count, lines + 2), bool)
+    marked[picture[sure], line[sure] + 1] = True
+    apart = sure & ~marked[picture, line] & ~marked[picture, line + 2]  # a tower is many lines side by side
+    everywhere = apart.sum() >= 2 + COMMON * usable.sum()
+    in_picture = np.bincount(picture[apart], minlength=count)
+    striped = (in_picture >= (1 if everywhere else 3 + 4 * COMMON * lines))[picture]
+    kind = np.where(partial, 2, 4 * (ridges.gain != 1)) + shared
+    usual = np.bincount(kind[sure & striped], minlength=6)[kind] >= USUAL * np.sum(sure & striped)
+    clear = ridges.clarity > np.where(usual, 1, 2) * np.where(kind < 2, LIKELY[1], 2 * LIKELY[1])
+    found |= (striped | everywhere) & sure & (usual | (ridges.clarity > CERTAIN[1]) | (kind < 2))
+    found |= striped & likely & verdicts.plausible & clear & (usual | (kind == 0))
+    on_line = np.bincount(line[found & shared], minlength=lines)[line] > count / (8 if everywhere else 4)
+    return found | (on_line & likely & shared)
 
 
 def _peers(filled: Array) -> tuple[Array, Array]:
@@ -102,12 +145,12 @@ def _peers(filled: Array) -> tuple[Array, Array]:
 
 
 def _measure(
-    suspects: _Suspects, values: Array, filled: Array, peers: tuple[Array, Array], roughness: Array, recurs: Array
+    suspects: _Suspects, values: Array, filled: Array, peers: tuple[Array, Array], roughness: Array, grain: Array, recurs: Array
 ) -> tuple[Ridges, Array]:
     """Fit each suspect with its peers' detail taken away; or as it is, if it is shared with them. Say which."""
     picture, line = suspects.picture, suspects.line
     own, (scene, bends, witness) = values[picture, line], suspects.surroundings(filled, picture)
-    plain = fit_ridges(own, scene, bends, witness, roughness[picture])
+    plain = fit_ridges(own, scene, bends, witness, roughness[picture], grain[picture])
     details = []
     for peer, slope in zip(*(each[:, picture] for each in peers), strict=True):
         peer_scene, peer_bends, _ = suspects.surroundings(filled, peer)
@@ -115,25 +158,23 @@ def _measure(
     if not details:
         return plain, np.ones(len(line), bool)
     detail = middle(*[*details, np.zeros_like(details[0])][:3]) if len(details) > 1 else details[0]
-    alone = fit_ridges(own, scene + detail[0], bends - detail[1:], witness, roughness[picture] / 2)
+    alone = fit_ridges(own, scene + detail[0], bends - detail[1:], witness, roughness[picture] / 2, grain[picture])
     share = alone.size * plain.size / (plain.size**2 + 1e-12)
-    shared = ~((share > OWN) & (share < 2 / OWN)) | (recurs[line] & (len(values) > PEERS))
-    plainer = shared | (_merit(plain) > 2 * _merit(alone))
-    return Ridges(*(np.where(plainer, *pair) for pair in zip(plain, alone, strict=True))), shared
+    own_line = (share > OWN) & (share < 2 / OWN) & (~recurs[line] | (_merit(alone) > CERTAIN[1] / SURE[1]))
+    plainer = ~own_line | (_merit(plain) > 2 * _merit(alone))
+    return Ridges(*(np.where(plainer, *pair) for pair in zip(plain, alone, strict=True))), ~own_line
 
 
 def _merit(ridges: Ridges) -> Array:
-    return np.minimum(ridges.score / SURE[0], ridges.contrast / SURE[1])
+    return np.minimum(ridges.score / SURE[0], ridges.clarity / SURE[1])
 
 
-def _judge(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, filled: Array) -> Array:
-    """Tell stripes from the scene's own lines."""
-    (count, lines, length), picture, line = values.shape, suspects.picture, suspects.line
+def _weigh(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, filled: Array) -> _Verdicts:
+    """Tell stripes from roads, which hide the texture, and from the frame."""
+    (lines, length), picture, line = values.shape[1:], suspects.picture, suspects.line
     scene, _, witness = suspects.surroundings(filled, picture)
-    mended, scatter = (
-        (values[picture, line] - ridges.offset[:, None]) / ridges.gain[:, None],
-        ridges.scatter / ridges.gain,
-    )
+    mended = (values[picture, line] - ridges.offset[:, None]) / ridges.gain[:, None]
+    scatter = ridges.scatter / ridges.gain
     weight = within(ridges.start, ridges.stop, length) & (np.abs(mended - scene) <= WILD * scatter[:, None])
     through, doubt = texture_slope(mended, scene, witness, weight, scatter)
     hides = through + 3 * doubt < 0.6
@@ -141,16 +182,7 @@ def _judge(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, fi
     precision = np.bincount(line, doubt**-2, lines)[line]
     pooled, margin = np.bincount(line, through * doubt**-2, lines)[line] / precision, 2 * precision**-0.5
     at_edge, whole = suspects.around[1] == suspects.around[2], ridges.stop - ridges.start == length
-    plausible = np.where(shared, ~at_edge & (np.abs(pooled - 1) < 0.35 + margin), ~hides | _passes(ridges, CERTAIN))
-    proven = plausible & (~shared | (pooled - margin > 0.4))
-    proven &= whole | (~at_edge & (ridges.stop - ridges.start >= SHORTEST_SURE))
-    sure = proven & _passes(ridges, SURE)
-    found = sure & _passes(ridges, CERTAIN, np.where(whole, 1, 1.5))
-    striped = sure.sum() >= 2 + COMMON * count * lines
-    found = sure if striped else found
-    # Where stripes were found, in a picture or on one line of many pictures, less clear ones are likely too.
-    in_picture = np.bincount(picture[found], minlength=count)[picture] >= (1 if striped else 3)
-    on_line = np.bincount(line[found], minlength=lines)[line] > (count / 8 if striped else max(count / 4, 1))
-    found |= (in_picture & plausible & (~shared | (whole & _passes(ridges, SURE, 0.7)))) | (on_line & shared)
-    gain = np.where(hides & ~shared & ~on_line, 0, ridges.gain)
-    return faults(picture, line, ridges.start, ridges.stop, gain, ridges.offset)[found]
+    lets_through = ~at_edge & (np.abs(pooled - 1) < 0.35 + margin)
+    plausible = np.where(shared, lets_through, ~hides | (_merit(ridges) > CERTAIN[1] / SURE[1]))
+    long = whole | (~at_edge & (ridges.stop - ridges.start >= SHORTEST_SURE))
+    return _Verdicts(suspects, ridges, shared, hides, plausible, plausible & long & (~shared | (pooled - margin > 0.4)))
