@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage import plain
 from fctn_cli.recovery.damage.rarity import rare_outliers
 from fctn_cli.recovery.estimators import ESTIMATORS
 from fctn_cli.recovery.monitor import Monitor
@@ -26,6 +27,10 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
     index = scattered_positions(known, np.random.default_rng(method.seed))
     fits = _whole_fits(problem, index, method, monitor)
     whole = fits[0]
+    if damage.outliers and damage.step and not _outliers_hold_up(problem, whole, index, method, monitor):
+        monitor.journal.warnings.append(plain.WARNING)
+        del fits, whole
+        return recover_scattered(_without_outliers(problem), method, monitor.within("plain"))
     if known.all() and not (damage.outliers or whole.noise):
         return Recovery(observed)
     levels, values = whole.levels, np.where(known, observed, 0)
@@ -58,6 +63,23 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         history=chosen.history,
         findings=chosen.findings,
     )
+
+
+def _without_outliers(problem: Problem) -> Problem:
+    return replace(problem, damage=replace(problem.damage, outliers=None))
+
+
+def _outliers_hold_up(problem: Problem, whole: SpectralFit, held: Array, method: Method, monitor: Monitor) -> bool:
+    known = np.isfinite(problem.observed)
+
+    def prediction(fit: SpectralFit) -> Array:
+        return fit.levels.apply(fit.prior)[known]
+
+    def plain_prediction() -> Array:
+        return prediction(_whole_fits(_without_outliers(problem), held, method, monitor.within("plain"))[0])
+
+    share = 1 - float(whole.chance[known].mean())
+    return plain.outliers_hold_up(problem.observed[known], prediction(whole), share, plain_prediction)
 
 
 def _whole_fits(problem: Problem, held: Array, method: Method, monitor: Monitor) -> tuple[SpectralFit, ...]:

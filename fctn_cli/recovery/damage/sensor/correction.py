@@ -7,7 +7,6 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.sensor.model import Sensor, mended
-from fctn_cli.recovery.damage.sensor.noise_models import Gaussian
 from fctn_cli.recovery.problem import Context, Damage, Recovery
 
 
@@ -18,13 +17,10 @@ def through_sensor(observed: Array, damage: Damage, context: Context, restore: C
     values = mended(observed, sensor.lines, sensor.span)
     if not np.isfinite(values).any():
         values = observed
-    plain = type(sensor.noise) is Gaussian
-    if plain and not sensor.exact:  # among sparse samples, the fit itself tells each picture's noise best
-        recovery = restore(values, damage, context=context)
-    elif not sensor.noisy.any():
-        recovery = restore(values, replace(damage, sigma=0.0) if sensor.exact else damage, context=context)
-    else:
+    if sensor.transforms:
         recovery = _stabilised(values, damage, context, sensor, restore)
+    else:
+        recovery = restore(values, replace(damage, sigma=0.0) if sensor.exact else damage, context=context)
     faulty = np.isfinite(observed) & (values != observed)
     return replace(recovery, outliers=faulty if recovery.outliers is None else recovery.outliers | faulty)
 

@@ -10,7 +10,9 @@ FAULT = np.dtype(
 )
 
 
-def faults(picture: Array, line: Array, start: Array | int, stop: Array | int, gain: Array | float, offset: Array) -> Array:
+def faults(
+    picture: Array, line: Array, start: Array | int, stop: Array | int, gain: Array | float, offset: Array
+) -> Array:
     records = np.empty(len(picture), FAULT)
     for name, column in zip(FAULT.names or (), (picture, line, start, stop, gain, offset), strict=True):
         records[name] = column

@@ -115,7 +115,9 @@ def _search(window: Array, low: float, high: float) -> Array:
 def _undo(pictures: Array, found: Array, places: Array) -> None:
     """Mend `pictures` × lines × entries in place."""
     kinds = found[found["gain"] != 0], found[found["gain"] == 0]  # a line may be both striped and partly dead
-    for batch in (each for kind in kinds for each in np.array_split(kind, 1 + len(kind) * len(places) // BATCH_ENTRIES)):
+    for batch in (
+        each for kind in kinds for each in np.array_split(kind, 1 + len(kind) * len(places) // BATCH_ENTRIES)
+    ):
         record, entry = np.nonzero((batch["start"][:, None] <= places) & (places < batch["stop"][:, None]))
         at = batch["picture"][record], batch["line"][record], entry
         gain = np.where(batch["gain"] == 0, np.nan, batch["gain"])

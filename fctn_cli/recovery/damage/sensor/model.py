@@ -24,6 +24,16 @@ class Sensor:
     exact: bool
     span: float  # the range of the samples
 
+    @property
+    def transforms(self) -> bool:
+        """Whether the values are `stabilised`. Among sparse samples, a fit tells plain noise best by itself."""
+        return bool(self.noisy.any()) and (self.exact or type(self.noise) is not Gaussian)
+
+    def prepared(self, values: Array) -> Array:
+        """`values` as the estimators will see them."""
+        values = mended(values, self.lines, self.span)
+        return self.noise.stabilised(values, self.levels.astype(values.dtype)) if self.transforms else values
+
     def part(self, index: Index) -> "Sensor":
         """The sensor of the block that has those positions along each axis."""
         return replace(self, lines=self.lines.part(index), levels=self.levels[index[2:]], noisy=self.noisy[index[2:]])

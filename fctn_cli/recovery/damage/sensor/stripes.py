@@ -145,7 +145,13 @@ def _peers(filled: Array) -> tuple[Array, Array]:
 
 
 def _measure(
-    suspects: _Suspects, values: Array, filled: Array, peers: tuple[Array, Array], roughness: Array, grain: Array, recurs: Array
+    suspects: _Suspects,
+    values: Array,
+    filled: Array,
+    peers: tuple[Array, Array],
+    roughness: Array,
+    grain: Array,
+    recurs: Array,
 ) -> tuple[Ridges, Array]:
     """Fit each suspect with its peers' detail taken away; or as it is, if it is shared with them. Say which."""
     picture, line = suspects.picture, suspects.line

@@ -1,0 +1,17 @@
+"""Looking for outliers among quantized samples never costs much."""
+
+import pytest
+
+import fctn_cli
+from fctn_cli.degrade import Degradation, Degraded
+from tests.scenes import psnr, scene
+
+TRUTH = scene((48, 52, 10))
+
+
+@pytest.mark.parametrize("how", [{"one_bit": True}, {"delta": 0.5, "sigma": 0.1}, {"delta": 0.5}], ids=str)
+def test_robust_quantize_is_no_worse_than_plain_and_says_when_it_gave_up(how):
+    observed = Degraded(TRUTH, 0, 1, Degradation(sampling_rate=0.5, outlier_rate=0.1, **how))[()]
+    plain, robust = (fctn_cli.restore(observed, command="quantize", robust=r, error=False) for r in (False, True))
+    assert psnr(TRUTH, robust.values) > psnr(TRUTH, plain.values) - 0.1
+    assert any("dither" in line for line in robust.report["warnings"]) == (not robust.outliers.any())
