@@ -19,7 +19,7 @@ from fctn_cli.tensor.transforms import transform
 
 TEXTURE = 0.015  # white noise under this share of the range is the scene's own grain, and is kept
 OUTLIER_STEPS = 8  # further steps, in which the outliers are found
-EAGER_STEPS = 10  # after these the outliers change little, and are judged at every other step
+EAGER_STEPS = 10  # after these the outliers change little, and but for dither are judged at every other step
 LONGEST = 4  # times the effort's least number of steps
 TILE_STEPS = 6  # a tile starts from the whole's answer; more steps learn its noise
 BATCH_ENTRIES = 250_000  # of tiles that go through the filter together: as many as stay in cache
@@ -100,7 +100,7 @@ def fit_whole(
         if step >= steps and step % 2 == 0 and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
             break
         review = step in (steps // 2, steps - 4)
-        if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2))):
+        if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2 or damage.step))):
             chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise, review)
             wiener.weigh(without(chance, held)[None])
         if step in (steps // 3, 2 * steps // 3 if mixture else None) and not damage.sigma:
