@@ -13,8 +13,6 @@ import numpy as np
 
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
-from fctn_cli.files.access.failures import damaged as damaged
-from fctn_cli.files.access.failures import plain_errors as plain_errors
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.regions import Sliceable
 from fctn_cli.files.header import Header
