@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fctn_cli.arrays import Mapped
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, atomic_path, check_output, open_cube, write_cube
 from fctn_cli.files.access import raw, regions, writing
@@ -85,6 +86,15 @@ def test_a_gap_found_late_in_a_grid_changes_the_type(tmp_path, ramp, tiny_slabs)
     with open_cube(tmp_path / "a.npy", missing=[0]) as cube:
         write_cube(tmp_path / "b.npy", cube.values, replace(cube.header, sentinels=()))
     assert_array_equal(np.load(tmp_path / "b.npy"), np.where(array == 0, np.nan, array))
+
+
+@pytest.mark.parametrize("suffix", [*ANY_CUBE, ".img"])
+def test_every_writer_can_start_again_at_a_gap(tmp_path, ramp, read, suffix):
+    values = ramp((9, 8, 5), "f4")
+    values[-1, -1, -1] = np.nan
+    header = Header("array", values.shape, ("row", "column", "band"), "u1")
+    write_cube(tmp_path / f"a{suffix}", Mapped(values, lambda part, region: part), header)
+    assert_array_equal(read(tmp_path / f"a{suffix}"), values)
 
 
 @pytest.mark.parametrize("suffix", FILES)

@@ -65,7 +65,7 @@ def test_a_full_disk_is_named_wherever_it_is_met(tmp_path):
     """Small datasets, such as coordinates, are the ones that HDF5 would otherwise write only while closing."""
     pytest.importorskip("netCDF4"), pytest.importorskip("rasterio")
     code = """if True:
-        import resource, numpy as np
+        import os, resource, numpy as np
         from fctn_cli.errors import one_line
         from fctn_cli.files import Header, write_cube
         values = np.random.default_rng(0).random((20, 20, 20))
@@ -78,6 +78,9 @@ def test_a_full_disk_is_named_wherever_it_is_met(tmp_path):
                     write_cube(name, values, header.with_axis(2, range(20), "nm"))
                 except OSError as error:
                     print(one_line(error)[:16])
+                resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+                write_cube(name, values, header)  # the next job of a batch is not harmed
+                os.remove(name)
     """
     prelude = f"import sys; sys.path[:0] = {sys.path!r}\n"
     done = subprocess.run([sys.executable, "-c", prelude + code], capture_output=True, text=True, cwd=tmp_path)

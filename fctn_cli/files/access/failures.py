@@ -82,17 +82,22 @@ def disk_errors(path: Path, size: int) -> Iterator[None]:
     except (OSError, RuntimeError, ValueError) as error:
         if not isinstance(error, InputError):
             _check_memory(error)
-            with path.open("ab") as file:
-                file.write(os.urandom(PROBE_BYTES))  # zeros take no room where the file system compresses
-                file.truncate(max(size, file.tell()))
-                os.fsync(file.fileno())
+            try:
+                with path.open("ab") as file:
+                    file.write(os.urandom(PROBE_BYTES))  # zeros take no room where the file system compresses
+                    file.truncate(max(size, file.tell()))
+                    os.fsync(file.fileno())
+            finally:
+                with suppress(OSError):
+                    os.truncate(path, 0)  # removing the file frees nothing while a descriptor of it is open
         raise
 
 
 def disconnect(path: Path) -> None:
     """Send whatever a library has yet to write to the abandoned file `path` nowhere, so that it can close the file.
 
-    NetCDF crashes the process if HDF5 fails to write while closing.
+    NetCDF crashes the process if HDF5 fails to write while closing. HDF5 may go on counting the file as open, and
+    would refuse a later one with the same inode, so one descriptor is left open to keep that number in use.
     """
     with suppress(OSError), open(os.devnull, "r+b") as nowhere:
         target = path.stat()
@@ -100,3 +105,4 @@ def disconnect(path: Path) -> None:
             with suppress(OSError):
                 if os.path.samestat(os.fstat(descriptor), target):
                     os.dup2(nowhere.fileno(), descriptor, inheritable=False)
+        os.open(path, os.O_RDONLY)

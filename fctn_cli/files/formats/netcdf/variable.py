@@ -204,10 +204,13 @@ def _write(result: Result) -> None:
 def _writing(path: Path, mode: str, **options: Any) -> Iterator[Any]:
     file = _open(path, mode, **options)
     try:
-        yield file
-        file.sync()
-    except BaseException:
-        disconnect(path)
+        try:
+            yield file
+        finally:
+            file.sync()
+    except BaseException as error:
+        if isinstance(error, RuntimeError | OSError):  # the library's words for a failed write
+            disconnect(path)
         with suppress(RuntimeError, OSError):
             file.close()
         raise
