@@ -28,8 +28,8 @@ def zarr_marker(folder: Path) -> Path | None:
 
 
 def is_dicom(path: Path, start: bytes) -> bool:
-    """Old programs leave out the preamble, and begin with one of the first tags of group 2 or 8, and its length."""
-    bare = rb"[\2\x08]\0[\0\1\5\x08\x16]\0([A-Z]{2}|.\0\0\0)|\0\x08\0[\0\5\x08][A-Z]{2}"
+    """Old programs leave out the preamble, and begin with a tag of group 2 or 8 and its type or length."""
+    bare = rb"([\2\x08]\0.\0|\0\x08\0.)(UL|OB|CS|UI)|\x08\0(\0\0\x04|[\5\x08\x16]\0.)\0\0\0"
     return start[128:132] == b"DICM" or re.match(bare, start, re.DOTALL) is not None
 
 

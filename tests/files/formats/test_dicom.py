@@ -112,6 +112,22 @@ def test_a_scout_view_in_the_series_is_left_out(tmp_path, read):
     assert read(tmp_path)[0, 0].tolist() == [0, 1, 2]
 
 
+def test_phase_is_kept_apart_from_magnitude(tmp_path):
+    for k in range(2):
+        save(tmp_path, flat(1), k, ImageType="ORIGINAL")
+        save(tmp_path, flat(2), k, ImageType=["ORIGINAL", "PRIMARY", "P", "ND"])
+    assert {dataset.name: dataset.shape[0] for dataset in list_datasets(tmp_path)} == {"series": 2, "phase": 2}
+
+
+@pytest.mark.parametrize("implicit", [True, False])
+def test_files_without_a_preamble_are_found(tmp_path, read, implicit):
+    for k in range(2):
+        dataset = pydicom.dcmread(path := save(tmp_path, flat(k), k))
+        dataset.preamble, dataset.file_meta = None, pydicom.FileMetaDataset()
+        dataset.save_as(path, implicit_vr=implicit, little_endian=True)
+    assert b"DICM" not in path.read_bytes() and read(tmp_path)[0, 0].tolist() == [0, 1]
+
+
 def test_bad_series_get_one_line(tmp_path, refusal):
     paths = [save(tmp_path, flat(k), k) for k in (0, 1, 2, 3, 4)]
     with open_cube(tmp_path) as cube, pytest.raises(InputError, match=r"does not write it.*\.nii\.gz"):

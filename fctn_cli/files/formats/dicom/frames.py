@@ -66,9 +66,13 @@ def frames_of(path: Path) -> list[Frame]:
     shared = _macros(dataset.get("SharedFunctionalGroupsSequence") or ())
     each = dataset.get("PerFrameFunctionalGroupsSequence") or ()
     frames = [_frame(path, index, [*_macros(each[index : index + 1]), *shared, dataset]) for index in range(count or 1)]
-    if frames[0].position and "MOSAIC" in dataset.get("ImageType", ()):
+    if frames[0].position and "MOSAIC" in _image_type(dataset):
         return _tiles(frames[0], dataset)
     return frames
+
+
+def _image_type(dataset: Any) -> list[str]:
+    return list(np.ravel(dataset.get("ImageType") or []))
 
 
 def _macros(groups: Any) -> list[Any]:
@@ -103,7 +107,7 @@ def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
     low = -(2 ** (bits - 1)) if number("PixelRepresentation") else 0
     steps = numbers_of(dataset.get("FrameTimeVector"))[: index + 1]
     trigger = sum(steps) + number("TriggerTime", "NominalCardiacTriggerDelayTime", "FrameReferenceTime")
-    kinds = [value("ComplexImageComponent"), *list(dataset.get("ImageType") or ())[2:]]
+    kinds = [value("ComplexImageComponent"), *_image_type(dataset)[2:]]
     return Frame(
         path,
         index,
