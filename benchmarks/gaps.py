@@ -45,6 +45,6 @@ def _compare(name: str, truth: Array, lost: Array, plane: tuple[int, int]) -> No
         result = fill()
         return f"{error(result):.3f} ({time.perf_counter() - started:.1f} s)"
 
-    best_axis = min(range(truth.ndim), key=lambda axis: error(linear_fill(observed, axis, observed)))
-    linear = cell(lambda: linear_fill(observed, best_axis, observed))
+    best_axis = min(range(truth.ndim), key=lambda axis: error(linear_fill(observed, axis)))
+    linear = cell(lambda: linear_fill(observed, best_axis))
     row(name, linear, cell(lambda: biharmonic(observed, plane)), cell(lambda: fctn_cli.complete(observed)))

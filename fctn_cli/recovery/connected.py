@@ -4,6 +4,7 @@ Observed pixels are hidden under shifted copies of the real gaps, and the estima
 does best is then computed again from all the samples.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,32 +17,57 @@ from fctn_cli.recovery.problem import Method, Problem, Recovery, Samples
 from fctn_cli.recovery.selection.candidates import Task
 from fctn_cli.recovery.selection.holdout import gap_shaped
 from fctn_cli.recovery.selection.selector import select
-from fctn_cli.recovery.spectral.levels import picture_means
+from fctn_cli.recovery.selection.uncertainty import Uncertainty
+
+MOST_JUDGES = 200_000  # more of the hidden entries would only slow the scoring
 
 
 def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
-    observed = problem.observed
+    observed, journal = problem.observed, monitor.journal
     known = np.isfinite(observed)
-    held = gap_shaped(observed, np.random.default_rng(method.seed))
-    trained = known.copy()
-    trained.ravel()[held.index] = False
+    if problem.wanted is not None and known[..., problem.wanted].all():  # all that is missing will be left so
+        values = np.where(known, observed, np.nanmean(observed))
+        return Recovery(values, error=~known * np.nanstd(observed) if method.wants_error else None)
+    with journal.stage("holding out"):
+        held = gap_shaped(observed, np.random.default_rng(method.seed), problem.wanted)
+        trained = known.copy()
+        trained.ravel()[held.index] = False
+        held = held.among(
+            np.unique(np.linspace(0, len(held.index), MOST_JUDGES, endpoint=False).astype(int))[: len(held.index)]
+        )
 
-    def task(seen: Array, level: Array, monitor: Monitor) -> Task:
-        centred = observed - level
-        samples = Samples(np.nan_to_num(centred), seen.astype(np.float32))
-        return Task(problem, method, monitor, "gaps", samples, replace(held, values=centred.ravel()[held.index]))
+    def task(seen: Array, monitor: Monitor) -> Task:
+        weight = seen.astype(np.float32)
+        values = np.where(seen, observed, 0)
+        level = _level(values, weight, problem)
+        values -= level * weight
+        judges = replace(held, values=held.values - level.ravel()[held.index // math.prod(observed.shape[-2:])])
+        return Task(problem, method, monitor, "gaps", Samples(values, weight), judges, level=level)
 
-    chosen = select(ESTIMATORS, task(trained, _level(observed, trained), monitor.within("trial")))
-    level = _level(observed, known)
-    values = np.where(known, observed, chosen.refit(task(known, level, monitor)) + level)
-    return Recovery(values, held_out_error=chosen.held_out_error, history=chosen.history, findings=chosen.findings)
+    trial = task(trained, monitor.within("trial"))
+    chosen = select(ESTIMATORS, trial)
+    with journal.stage("error model"):
+        uncertainty = Uncertainty(trial, chosen.estimate, chosen.residuals())
+    del trial, trained
+    final = task(known, monitor)
+    estimate = chosen.refit(final)
+    with journal.stage("error in the gaps"):
+        held_out_error = uncertainty.in_gaps(final, estimate, chosen.residuals())
+        error = uncertainty.map(final, estimate, chosen.residuals()) if method.wants_error else None
+    values = np.where(known, observed, estimate + final.level)
+    return Recovery(values, None, held_out_error, history=chosen.history, findings=chosen.findings, error=error)
 
 
-def _level(observed: Array, known: Array) -> Array:
-    """Each picture's offset from the scene that all share, which does not depend on the part of it that shows."""
-    values, weight, others = np.where(known, observed, 0), known.astype(np.float32), tuple(range(observed.ndim - 2))
-    level, pixel_weight = picture_means(values, weight), weight.sum(others) + 1e-9
+def _level(values: Array, weight: Array, problem: Problem) -> Array:
+    """Each picture's offset from the scene that all share, which does not depend on the part of it that shows.
+
+    This fits value = level + scene by alternating least squares. `values` is 0 where `weight` is.
+    """
+    shape = (*values.shape[:-2], 1, 1)
+    values, weight = (array.reshape(math.prod(shape), -1) for array in (values, weight))
+    sums, counts, pixel_sums, pixel_counts = values.sum(1), weight.sum(1), values.sum(0), weight.sum(0)
+    level = sums / np.maximum(counts, 1)
     for _ in range(4):
-        scene = (weight * (values - level)).sum(others) / pixel_weight
-        level = picture_means(values - scene, weight)
-    return across_pictures(np.where(known.any((-2, -1), keepdims=True), level, np.nan))
+        scene = (pixel_sums - level @ weight) / np.maximum(pixel_counts, 1)
+        level = (sums - weight @ scene) / np.maximum(counts, 1)
+    return across_pictures(np.where(counts > 0, level, np.nan).reshape(shape), problem.axes)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from scipy.interpolate import interp1d
+from scipy.interpolate import griddata, interp1d
 
 import fctn_cli
 from fctn_cli.recovery.damage.holes import find_holes
-from fctn_cli.recovery.gaps.interpolation import linear_fill, smooth_fill
+from fctn_cli.recovery.gaps.interpolation import linear_fill
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Damage, Method
 from fctn_cli.recovery.restore import restore
@@ -31,7 +31,7 @@ def test_gaps_fill_better_than_by_linear_interpolation_and_say_how_well(kind):
     region, axis = GAPS[kind]
     observed = with_gap(TRUTH, region)
     recovery = restore(observed, Damage(), Method(), Monitor())
-    assert psnr(TRUTH, recovery.values) > psnr(TRUTH, linear_fill(observed, axis, observed)) + 1
+    assert psnr(TRUTH, recovery.values) > psnr(TRUTH, linear_fill(observed, axis)) + 1
     error = np.sqrt(np.mean((recovery.values - TRUTH)[region] ** 2))
     assert error / 4 < recovery.held_out_error < 4 * error
 
@@ -52,10 +52,10 @@ def test_one_mask_for_the_whole_stack_and_a_lattice():
     lattice = np.zeros(TRUTH.shape[:2], bool)
     lattice[::2, ::2] = True
     for mask in (lattice, np.random.default_rng(0).random(lattice.shape) < 0.25):
-        assert (
-            psnr(TRUTH, fctn_cli.complete(TRUTH, mask=mask))
-            > psnr(TRUTH, smooth_fill(np.where(mask, TRUTH.T.swapaxes(1, 2), np.nan)).transpose(1, 2, 0)) + 1
-        )
+        pixels, everywhere = np.argwhere(mask), tuple(np.indices(mask.shape))
+        linear, nearest = (griddata(pixels, TRUTH[mask], everywhere, method) for method in ("linear", "nearest"))
+        plain = np.where(np.isnan(linear), nearest, linear)
+        assert psnr(TRUTH, fctn_cli.complete(TRUTH, mask=mask)) > psnr(TRUTH, plain) + 1
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.1, 0.5, 0.9, 0.999])
@@ -76,5 +76,5 @@ def test_linear_fill_is_linear_interpolation():
     kept = [0, 1, 5, 6, 11]
     observed = with_gap(TRUTH, np.s_[:, :, [2, 3, 4, 7, 8, 9, 10]])
     np.testing.assert_allclose(
-        linear_fill(observed, 2, observed), interp1d(kept, TRUTH[..., kept])(range(12)), atol=1e-6
+        linear_fill(observed, 2), interp1d(kept, TRUTH[..., kept])(range(12)), atol=1e-6
     )

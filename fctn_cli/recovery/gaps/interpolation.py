@@ -1,76 +1,129 @@
-"""Plain fills, for a start."""
+"""Fills whole pictures from those before and after them along an axis, which are used as they are spaced."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
 
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.parallel import in_pieces
+from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.recovery.damage.holes import nearest_known
-from fctn_cli.tensor.gradients import gradient, gradient_adjoint
+from fctn_cli.recovery.selection.neighbourhoods import blurred
 from fctn_cli.tensor.transforms import apply_along
 
-BIHARMONIC_STEPS = 16  # enough for gaps a few pixels wide
+SCALES = ((), (1,), (1, 2, 4))  # the blurs that part a picture into fine, middle and coarse detail
+RANGES = (1.5, 5, 20, 100)  # of the covariances that are tried, in typical steps
+NUGGETS = (1e-5, 0.003, 0.03, 0.15, 0.6)
+SEASONS = (0, 1, 5)  # the variance of a yearly cycle, against 1 for the rest
+YEAR = 365.25
+AVERAGED = 4  # the covariances that predict best, as the very best is partly luck
+MOST_JUDGED = 96  # slices that choose the covariance; the cost grows with their cube
+PIXELS = 1 << 15  # of each slice, that the covariance is judged on
 
 
-def linear_fill(observed: Array, axis: int, fallback: Array) -> Array:
-    """Interpolate along `axis`. Lines without a sample take `fallback`."""
-    here, before, after = nearest_known(np.isfinite(observed), axis)
-    low, high = (np.take_along_axis(observed, np.clip(at, 0, len(here) - 1), axis) for at in (before, after))
-    filled = low + (high - low) * ((here - before) / np.maximum(after - before, 1)).astype(np.float32)
-    return np.where(np.isnan(filled), fallback, filled)
+def steps_along(axis: Axis, length: int) -> Array:
+    """The positions along `axis`, in units of its median step."""
+    positions = axis.positions(length)
+    return positions / np.median(np.diff(positions)) if length > 1 else positions
 
 
-def _doubling(length: int) -> Array:
-    """Linear interpolation from half as many points."""
-    position = np.clip(np.arange(length) / 2 - 0.25, 0, (length - 1) // 2)
-    return np.maximum(1 - np.abs(position[:, None] - np.arange((length + 1) // 2)), 0).astype(np.float32)
+def linear_fill(observed: Array, axis: int, positions: Array | None = None) -> Array:
+    """Interpolate along `axis`, and hold the values at its ends. Lines without a sample stay missing."""
+    here, before, after = (at.clip(0, observed.shape[axis] - 1) for at in nearest_known(np.isfinite(observed), axis))
+    low, high = (np.take_along_axis(observed, at, axis) for at in (before, after))
+    if positions is not None:
+        here, before, after = positions[here], positions[before], positions[after]
+    return low + (high - low) * ((here - before) / np.where(after > before, after - before, 1)).astype(np.float32)
 
 
-def smooth_fill(observed: Array) -> Array:
-    """Fill each picture from ever coarser means of itself. One without a sample becomes 0."""
+def across_pictures(values: Array, axes: Sequence[Axis]) -> Array:
+    """Interpolate the missing pictures of `values`: first along the axis on which neighbours differ least."""
 
-    def fill(sums: Array, weight: Array) -> Array:
-        means = sums / np.maximum(weight, 1e-9)
-        if max(sums.shape[-2:]) == 1:
-            return means
-        rows, columns = (_doubling(length) for length in sums.shape[-2:])
-        coarse = fill(*(apply_along(apply_along(each, rows.T, -2), columns.T, -1) for each in (sums, weight)))
-        trust = np.minimum(weight, 1)
-        return trust * means + (1 - trust) * apply_along(apply_along(coarse, rows, -2), columns, -1)
+    def roughness(axis: int) -> float:
+        changes = np.diff(values[..., ::4, ::4], axis=axis) ** 2
+        return float(np.nanmean(changes)) if np.isfinite(changes).any() else np.inf
 
-    known = np.isfinite(observed)
-    return fill(np.where(known, observed, 0), known.astype(np.float32))
-
-
-def _laplacian(pictures: Array) -> Array:
-    out = gradient_adjoint(gradient(pictures, pictures.ndim - 2), pictures.ndim - 2)
-    out += gradient_adjoint(gradient(pictures, pictures.ndim - 1), pictures.ndim - 1)
-    return out
-
-
-def biharmonic_fill(start: Array, missing: Array) -> Array:
-    """Lower each picture's Σ (Δx)² from `start`, by conjugate gradients. Wide gaps change only at their rims."""
-    estimate = start.copy()
-    pictures, gaps = (array.reshape(-1, *array.shape[-2:]) for array in (estimate, missing))
-
-    def solve(part: slice) -> None:
-        residual = -_laplacian(_laplacian(pictures[part])) * gaps[part]
-        direction, size = residual.copy(), float(np.vdot(residual, residual))
-        for _ in range(BIHARMONIC_STEPS):
-            image = _laplacian(_laplacian(direction)) * gaps[part]
-            curvature = float(np.vdot(direction, image))
-            if not curvature > 1e-20:
-                return
-            pictures[part] += size / curvature * direction
-            residual -= size / curvature * image
-            size, before = float(np.vdot(residual, residual)), size
-            direction = residual + size / before * direction
-
-    in_pieces(solve, len(pictures), pictures[0].size)
-    return estimate
-
-
-def across_pictures(values: Array) -> Array:
-    """Fill wholly missing pictures from their neighbours."""
-    for axis in reversed(range(values.ndim - 2)):
-        values = linear_fill(values, axis, values) if np.isnan(values).any() else values
+    for axis in sorted(range(values.ndim - 2), key=roughness) if np.isnan(values).any() else ():
+        if np.isnan(values[..., 0, 0]).any():
+            values = linear_fill(values, axis, axes[axis].positions(values.shape[axis]))
     return values
+
+
+def linear_weights(positions: Array, kept: Array) -> Array:
+    """The lost × kept matrix of linear interpolation."""
+    return np.stack([np.interp(positions[~kept], positions[kept], unit) for unit in np.eye(kept.sum())], 1)
+
+
+def krige_slices(slices: Array, along: int, axis: Axis, kept: Array) -> Array:
+    """The lost slices, from the `kept` ones, by ordinary kriging along the axis numbered `along`.
+
+    Fine detail is mostly noise or is soon forgotten, and coarse detail is neither. So each scale of detail, and the
+    pictures' means, get the covariance under which the kept slices best predict one another (Dubrule, 1983).
+    """
+    steps, dated = steps_along(axis, len(kept)), axis.units == DATE_UNITS and axis.coordinates is not None
+    days = np.array(axis.coordinates) if dated else np.zeros(len(kept))
+    seasons = SEASONS if np.ptp(days) > 1.25 * YEAR else (0,)
+    models = list(product((False, True), RANGES, NUGGETS, seasons))
+    places = np.flatnonzero(kept)
+    middle = slice(max(len(places) - MOST_JUDGED, 0) // 2, (len(places) + MOST_JUDGED) // 2)
+    judged = slices[(slice(None),) * along + (middle,)]
+    grams = np.stack([_gram(detail, along) for detail in _details(judged)])
+    errors = [_cross_validate(_covariance(steps, days, places[middle], *model), grams) for model in models]
+
+    def weights(model: tuple[bool, float, float, float]) -> Array:
+        covariance = _covariance(steps, days, np.arange(len(kept)), *model)
+        targets = np.vstack([covariance[np.ix_(kept, ~kept)], np.ones(len(kept) - len(places))])
+        return np.linalg.solve(_bordered(covariance[np.ix_(kept, kept)]), targets)[:-1].T
+
+    best = np.argsort(np.transpose(errors), kind="stable")[:, :AVERAGED]
+    matrices = [np.mean([weights(models[k]) for k in chosen], 0).astype(np.float32) for chosen in best]
+    # The filters commute with the weights. So they run on the lost slices, on the change from one scale to the next.
+    lost = apply_along(slices, matrices[0], along)
+    for scale, (finer, coarser) in enumerate(pairwise(matrices), 1):
+        lost += _coarse(apply_along(slices, coarser - finer, along), scale)
+    return lost
+
+
+def _coarse(pictures: Array, scale: int) -> Array:
+    return blurred(pictures, *SCALES[scale]) if scale < len(SCALES) else pictures.mean((-2, -1), keepdims=True)
+
+
+def _details(pictures: Array) -> Iterator[Array]:
+    """The differences between the scales, and last the means. They sum to `pictures`."""
+    finer = pictures
+    for scale in range(1, len(SCALES) + 1):
+        coarser = _coarse(pictures, scale)
+        yield finer - coarser
+        finer = coarser
+    yield finer
+
+
+def _gram(slices: Array, along: int) -> Array:
+    stride = int((slices.size / slices.shape[along] / PIXELS) ** 0.5) + 1
+    lines = np.moveaxis(slices[..., ::stride, ::stride], along, 0).reshape(slices.shape[along], -1).astype(np.float64)
+    return lines @ lines.T
+
+
+def _covariance(
+    steps: Array, days: Array, places: Array, smooth: bool, reach: float, nugget: float, season: float
+) -> Array:
+    """A Matérn covariance of smoothness 3/2 or 1/2, a periodic one with a year's period, and white noise."""
+    distance = np.abs(steps[places, None] - steps[places]) / reach
+    yearly = np.exp(-4 * np.sin(np.pi / YEAR * (days[places, None] - days[places])) ** 2) if season else 0
+    return (1 + smooth * distance) * np.exp(-distance) + season * yearly + nugget * np.eye(len(places))
+
+
+def _bordered(covariance: Array) -> Array:
+    """The matrix of ordinary kriging, whose weights sum to 1."""
+    matrix = np.pad(covariance, (0, 1), constant_values=1)
+    matrix[-1, -1] = 0
+    return matrix
+
+
+def _cross_validate(covariance: Array, grams: Array) -> Array:
+    """For each Gram matrix, the sum of the norms of the errors when each slice is predicted from the others."""
+    if len(covariance) < 3:
+        return np.zeros(len(grams))
+    inverse = np.linalg.inv(_bordered(covariance))[:-1, :-1]
+    residuals = (inverse / np.diag(inverse)[:, None])[1:-1]  # the ends would be extrapolated
+    return np.sqrt(np.abs(np.sum(residuals @ grams * residuals, -1))).sum(-1)

@@ -1,88 +1,204 @@
 """The gap fillers' rows in the table of estimators."""
 
+import math
+from collections.abc import Collection
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Region
+from fctn_cli.parallel import each
 from fctn_cli.recovery.damage.holes import slices_with_samples
-from fctn_cli.recovery.gaps.interpolation import across_pictures, biharmonic_fill, linear_fill, smooth_fill
-from fctn_cli.recovery.gaps.kriging import Kriging
-from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.gaps.field import Field, krige
+from fctn_cli.recovery.gaps.interpolation import across_pictures, krige_slices, linear_weights, steps_along
+from fctn_cli.recovery.gaps.regression import Regression
+from fctn_cli.recovery.gaps.spectra import krige_tile
 from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
-from fctn_cli.recovery.selection.holdout import HeldOut, mixed
+from fctn_cli.recovery.tiles import Tiling
+from fctn_cli.tensor.transforms import apply_along
 
-HANDICAP = 0.3  # interpolation was fitted to the very samples that judge it, and false gaps are the shallower
-WIDE = 16  # the area of a gap, in pixels, below which its copies are true to it and the handicap fades
+FIELD_STEPS = 10  # of the multigrid solver, where the field is all that there is to go on
+TRIAL_ENTRIES = 600_000  # a costly step is tried on about this many entries before it runs on all
+TILE_SIDE, TILE_OVERLAP = 48, 0.2
+LEAST_GAIN = 0.02  # dB on the trial, for a costly step to run on all
 
 
-def _interpolation(task: Task) -> Fit:
+def _kind(task: Task) -> str:
+    """What there is to fill the gaps from: other slices, the picture itself, or that and other pictures."""
+    if task.pattern != "gaps":
+        return ""
+    if _lost_axis(task) is not None:
+        return "slices"
+    counts, anywhere = (
+        task.samples.weight.sum((-2, -1)),
+        task.samples.weight.any(tuple(range(task.samples.weight.ndim - 2))),
+    )
+    return "picture" if counts[counts > 0].min() == np.count_nonzero(anywhere) else "pictures"
+
+
+def _lost_axis(task: Task) -> int | None:
+    """The axis along which whole slices are missing, if nothing else is."""
+    counts, area = task.samples.weight.sum((-2, -1), keepdims=True), math.prod(task.samples.weight.shape[-2:])
+    for axis in range(counts.ndim - 2):
+        if (counts.compress(slices_with_samples(counts > 0, axis), axis) == area).all():
+            return axis
+    return None
+
+
+def _lost_slices(task: Task) -> Fit:
+    """Linear interpolation and kriging along the axis."""
+    along = _lost_axis(task)
+    assert along is not None
+    axis = task.problem.axes[along]
+
     def fills(task: Task) -> State:
-        return _plain_fills(np.where(task.samples.weight > 0, task.samples.values, np.nan))
+        kept, values = slices_with_samples(task.samples.weight[..., :1, :1] > 0, along), task.samples.values
+        slices, lost = (values + task.level).compress(kept, along), (slice(None),) * along + (~kept,)
+        linear = apply_along(slices, linear_weights(axis.positions(len(kept)), kept).astype(np.float32), along)
+        candidates = {"linear": values.copy(), "kriged": values.copy()}
+        candidates["linear"][lost] = linear - task.level[lost]
+        candidates["kriged"][lost] = krige_slices(slices, along, axis, kept) - task.level[lost]
+        return candidates
 
-    return Fit(fills(task), fills)
-
-
-def _kriging(task: Task) -> Fit:
-    """Kriging in the cosine basis, and from there in a learned one."""
-    known, rounds = task.samples.weight > 0, task.method.effort.kriging_rounds
-    models = _models(known)
-    mix = _start_mix(task.earlier, known, task.held) if len(task.held.index) else None
-
-    def chain(task: Task) -> State:
-        estimate, missing, found = task.start, task.samples.weight == 0, {}
-        estimate = estimate if mix is None else mixed(list(task.earlier.values()), mix)
-        assert estimate is not None
-        for name, learned in models.items():
-            krige = partial(_krige, estimate, missing, learned, rounds, task.monitor)
-            found[name] = estimate = task.monitor.once(name, krige)["estimate"]
-        return found
-
-    return Fit(chain(task), chain, {"rounds": rounds}, handicap=HANDICAP * min(task.held.clump / WIDE, 1) ** 2)
+    return Fit(fills(task), fills, {"axis": task.problem.origin[along]})
 
 
-def _start_mix(plain: State, known: Array, held: HeldOut) -> Array:
-    """The mix that kriging starts from: of the fills from other pictures alone, where those reach the gaps.
+def _field(task: Task) -> Fit:
+    """Each picture from itself, as all have the same gaps."""
+    fields: list[Field] = []
 
-    Kriging learns from its start. It soon smooths the seams of such a fill, but from a fill within
-    each picture it would learn that the pictures have nothing in common.
-    """
-    reach = [
-        np.broadcast_to(known.any(axis, keepdims=True), known.shape).ravel()[held.index].mean()
-        for axis in range(known.ndim - 2)
-    ]
-    chosen = [axis for axis, share in enumerate(reach) if share > 0.5] or list(range(len(plain)))
-    mix, fills = np.zeros(len(plain)), list(plain.values())
-    mix[chosen] = held.best_mix([fills[place] for place in chosen])
-    return mix
+    def fill(task: Task) -> State:
+        values, weight = task.samples.values, task.samples.weight
+        pictures = values.copy()
 
+        def one(index: tuple[int, ...]) -> Field:
+            estimate, field = krige(values[index], weight[index], FIELD_STEPS)
+            np.copyto(pictures[index], estimate, where=weight[index] == 0)
+            return field
 
-def _plain_fills(centred: Array) -> State:
-    smooth = across_pictures(np.where(np.isfinite(centred).any((-2, -1), keepdims=True), smooth_fill(centred), np.nan))
-    # Axes are numbered as the caller knows them: rows, columns, then the rest.
-    lines = {
-        f"along axis {(axis + 2) % centred.ndim}": linear_fill(centred, axis, smooth) for axis in range(centred.ndim)
-    }
-    return lines | {"smooth": biharmonic_fill(smooth, np.isnan(centred))}
+        fields[:] = each(one, [index for index in np.ndindex(values.shape[:-2]) if weight[index].any()])
+        return {"gaussian field": _with_empty_pictures(pictures, task)}
+
+    candidates = fill(task)
+    typical = {name: float(np.median([getattr(each, name) for each in fields])) for name in ("range", "stiffness")}
+    return Fit(candidates, fill, typical)
 
 
-def _models(known: Array) -> dict[str, tuple[int, ...]]:
-    """Along an axis with a wholly missing slice, a learned basis would only learn the guess at that slice."""
-    learned = tuple(axis for axis in range(known.ndim - 2) if slices_with_samples(known, axis).all())
-    return {"kriging": ()} | ({"kriging in a learned basis": learned} if learned else {})
+def _regression(task: Task) -> Fit:
+    """One sweep for the trial. A second, with all the samples, goes on from it."""
+    shape, level, held = task.samples.values.shape, task.level, task.held
+    steps = [steps_along(axis, length) for axis, length in zip(task.problem.axes, shape[:-2], strict=False)]
+    places = np.array(list(product(*steps)))
+
+    def regression(task: Task) -> Regression:
+        return Regression(task.samples.values, task.samples.weight, places, task.problem.wanted, task.method.seed)
+
+    judged = (
+        np.unique(held.index // math.prod(shape[-2:])) if task.method.effort.kriging_rounds > 1 else np.array([], int)
+    )
+    tried = set(_spread_out(judged, TRIAL_ENTRIES // math.prod(shape[-2:])).tolist())
+
+    def first_sweep() -> State:
+        trial = regression(task)
+        return trial.sweep(trial.start(_bridging_axis(task)), tried, partial(task.monitor.advance, "gaps"))
+
+    state = dict(task.monitor.once("regression", first_sweep))
+    share = _paying_share(task, state["pictures"], state["pictures"] + state["alike"])
+
+    def result(task: Task) -> State:
+        pictures = state["pictures"] + np.float32(share) * state.pop("alike")
+        return {"regression": _with_empty_pictures(pictures.reshape(shape), task)}
+
+    def again(task: Task) -> State:
+        def second_sweep() -> State:
+            final, shift = regression(task), (level - task.level).reshape(-1, 1, 1)
+            alike: Collection[int] = range(len(places)) if share else ()
+            before = state | {"pictures": state["pictures"] + shift}
+            return final.sweep(before, alike, partial(task.monitor.advance, "gaps"))
+
+        state.update(task.monitor.once("regression", second_sweep))
+        return result(task)
+
+    settings = {"share_of_like_pixels": round(share, 3)}
+    return Fit(result(task), again, settings, residuals=lambda: state["residuals"].reshape(shape))
 
 
-def _krige(estimate: Array, missing: Array, learned: tuple[int, ...], rounds: int, monitor: Monitor) -> State:
-    model = Kriging(estimate, learned)
-    for done in range(rounds):
-        for _ in range(3 if learned and not done else 1):
-            model.learn(estimate)
-        estimate = model.fill(estimate, missing)
-        monitor.advance("gaps", (done + 1) / rounds)
-    return {"estimate": estimate}
+def _bridging_axis(task: Task) -> int:
+    """The axis along which gaps most often have a sample; of those that do about as well, the smoothest."""
+    values, weight = (array[..., ::3, ::3] for array in (task.samples.values, task.samples.weight))
+
+    def merit(axis: int) -> tuple[float, float]:
+        both = np.delete(weight, 0, axis) * np.delete(weight, -1, axis)
+        roughness = np.sum(both * np.diff(values, axis=axis) ** 2) / (both.sum() + 1e-9)
+        return round(
+            float(np.sum((1 - weight) * weight.any(axis, keepdims=True)) / (np.sum(1 - weight) + 1)), 1
+        ), -roughness
+
+    return max(range(weight.ndim - 2), key=merit)
 
 
-INTERPOLATION = Estimator("interpolation", 0, lambda task: task.pattern == "gaps", _interpolation, (), 120)
-KRIGING = Estimator("kriging", 1, lambda task: task.pattern == "gaps", _kriging, ("effort",), 120)
-ROWS = (INTERPOLATION, KRIGING)
+def _with_empty_pictures(pictures: Array, task: Task) -> Array:
+    """Interpolate those that have no sample."""
+    some = task.samples.weight.any((-2, -1), keepdims=True)
+    return pictures if some.all() else across_pictures(np.where(some, pictures, np.nan), task.problem.axes)
+
+
+def _local_spectra(task: Task) -> Fit:
+    """Kriging with each tile's own spectrum. It is tried on some tiles that have held-out samples."""
+    shape, start = task.samples.values.shape, task.start
+    assert start is not None
+    tiling = Tiling.of_pictures(shape, TILE_SIDE, TILE_OVERLAP)
+    judges = np.bincount(task.held.index % math.prod(shape[-2:]), minlength=math.prod(shape[-2:])).reshape(shape[-2:])
+    judged = np.flatnonzero([judges[region[-2:]].any() for region in tiling.regions])
+    tried = [tiling.regions[k] for k in _spread_out(judged, TRIAL_ENTRIES // math.prod(tiling.tile_shape))]
+
+    def refined(task: Task, regions: list[Region]) -> State:
+        start, wanted, missing = task.start, task.problem.wanted, task.samples.weight == 0
+        assert start is not None
+        # Along an axis with a wholly missing slice, a learned basis would only learn the guess at that slice.
+        learned = tuple(axis for axis in range(len(shape) - 2) if slices_with_samples(~missing, axis).all())
+        needed = missing.any(tuple(range(len(shape) - 2))) & (True if wanted is None else wanted)
+
+        def change(batch: list[Region]) -> Array:
+            region, tile = batch[0], np.ascontiguousarray(start[batch[0]])
+            if region not in regions or not needed[region[-2:]].any():
+                return np.zeros_like(tile[None])
+            return (krige_tile(tile, missing[region], learned) - tile)[None]
+
+        blend = partial(tiling.blend, change, 1, partial(task.monitor.advance, "local spectra"))
+        return task.monitor.once("local spectra", lambda: {"local spectra": start + blend()})
+
+    trial = refined(task, tried)
+    if not _paying_share(task, start, trial["local spectra"]):
+        return Fit({})
+    return Fit(trial, lambda task: refined(task, tiling.regions), {"side": TILE_SIDE})
+
+
+def _spread_out(items: Array, most: int) -> Array:
+    """At most that many of `items`, but at least two, at even steps."""
+    count = min(len(items), max(most, 2))
+    return items[((np.arange(count) + 0.5) * len(items) / max(count, 1)).astype(int)]
+
+
+def _paying_share(task: Task, before: Array, after: Array) -> float:
+    """The best share of a change that was tried on a part of the samples, or 0 if it gains too little there."""
+    held = task.held.among(task.held.residual(before) != task.held.residual(after))
+    if not len(held.index):
+        return 0.0
+    share = float(held.best_mix([before, after])[1])
+    mixed = held.weight @ ((1 - share) * held.residual(before) + share * held.residual(after)) ** 2
+    return share if held.weight @ held.residual(before) ** 2 > 10 ** (LEAST_GAIN / 10) * mixed else 0.0
+
+
+def _refines(task: Task) -> bool:
+    return task.pattern == "gaps" and task.method.effort.kriging_rounds > 1 and len(task.held.index) > 0
+
+
+ROWS = (
+    Estimator("interpolation", 0, lambda task: _kind(task) == "slices", _lost_slices, (), 120),
+    Estimator("gaussian field", 0, lambda task: _kind(task) == "picture", _field, (), 120),
+    Estimator("regression", 0, lambda task: _kind(task) == "pictures", _regression, ("effort",), 120),
+    Estimator("local spectra", 1, _refines, _local_spectra, ("effort",), 120),
+)

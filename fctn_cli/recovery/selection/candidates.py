@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Problem, Samples, State
@@ -28,6 +30,9 @@ class Task:
     spectral: tuple[SpectralFit, ...] = ()  # of scattered samples: the fits that set the units, the best first
     earlier: State = field(default_factory=dict)  # the candidates of the round before
     start: Array | None = None  # their best mix, from the second round on
+    level: Array = field(
+        default_factory=lambda: np.zeros((), np.float32)
+    )  # under gaps: what was taken off each picture
 
 
 @dataclass
@@ -39,7 +44,7 @@ class Fit:
     settings: dict[str, Any] = field(default_factory=dict)  # for the report
     history: list[dict[str, Any]] = field(default_factory=list)
     least_share: float = 0.0  # of the mix, for a single candidate that the user asked for
-    handicap: float = 0.0  # the share by which the start's held-out squared error is known to flatter it
+    residuals: Callable[[], Array] | None = None  # of the samples about the latest run's trend: a clue to its errors
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ MOST_IN_GAPS = 100_000  # no further copy of the gaps is added beyond this
 PICTURE_PARTS = 3  # along each side: more spread the trial wider, and cut its gaps smaller
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
+FEWEST_JUDGES = 30  # with fewer, even independent errors leave their root mean square in doubt by over a quarter
 WEIGHT_DOUBT = 0.1  # the prior variance of a blend's weights about an even split
 
 
@@ -27,6 +28,14 @@ class HeldOut:
     weight: Array
     clump: float = 1.0
 
+    @property
+    def validates(self) -> bool:
+        """Whether there are enough samples to say how large the error is."""
+        return len(self.index) >= FEWEST_JUDGES
+
+    def among(self, chosen: Array) -> "HeldOut":
+        return HeldOut(self.index[chosen], self.values[chosen], self.weight[chosen], self.clump)
+
     def residual(self, estimate: Array) -> Array:
         return self.values - estimate.ravel()[self.index]
 
@@ -37,14 +46,10 @@ class HeldOut:
             residual = residual * scale.ravel()[self.index // (estimate.shape[-2] * estimate.shape[-1])]
         return float(np.sqrt(np.sum(self.weight * residual**2) / max(self.weight.sum(), 1e-9)))
 
-    def best_mix(self, estimates: Sequence[Array], handicap: float = 0.0) -> Array:
-        """The weights, not negative and with a sum of 1, of the mix of `estimates` that errs least.
-
-        The first estimate's squared error is taken to be larger by the share `handicap`.
-        """
+    def best_mix(self, estimates: Sequence[Array]) -> Array:
+        """The weights, not negative and with a sum of 1, of the mix of `estimates` that errs least."""
         errors = np.stack([self.residual(each) * np.sqrt(self.weight) for each in estimates], dtype=np.float64)
         moments = errors @ errors.T
-        moments[0, 0] *= 1 + handicap
         moments += (np.diag(moments).min() / max(self.weight.sum() / self.clump, 10) / WEIGHT_DOUBT + 1e-20) * np.eye(
             len(errors)
         )
@@ -70,20 +75,24 @@ def scattered_positions(known: Array, rng: np.random.Generator) -> Array:
     return np.sort(rng.choice(index, min(int(SCATTERED_SHARE * len(index)), MOST_SCATTERED), replace=False))
 
 
-def gap_shaped(observed: Array, rng: np.random.Generator) -> HeldOut:
+def passing_gaps(known: Array, wanted: Array | None) -> Array:
+    """The gaps that matter: those at pixels that another picture shows, unless there are hardly any."""
+    gaps = ~known if wanted is None or known[..., wanted].all() else ~known & wanted
+    passing = gaps & known.any(tuple(range(known.ndim - 2)))
+    return passing if np.count_nonzero(passing) > PASSING_SHARE * np.count_nonzero(gaps) else gaps
+
+
+def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None = None) -> HeldOut:
     """Samples under copies of the gaps, weighted so that they lie as deep as the entries of the gaps do."""
     known = np.isfinite(observed)
-    gaps = ~known
-    passing = gaps & known.any(tuple(range(known.ndim - 2)))
-    if passing.sum() > PASSING_SHARE * gaps.sum():
-        gaps = passing
+    gaps = passing_gaps(known, wanted)
     held = _copies(gaps, known, rng)
     if not 0 < held.sum() <= known.sum() / 2:
         index = scattered_positions(known, rng)
         return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32))
     real, false = depths(known)[gaps], depths(known & ~held)[held]
-    wanted = np.bincount(np.minimum(real, false.max()), minlength=false.max() + 1) / len(real)
-    weight = np.clip(wanted * len(false) / np.maximum(np.bincount(false), 1), 1 / WIDEST_WEIGHT, WIDEST_WEIGHT)[false]
+    shares = np.bincount(np.minimum(real, false.max()), minlength=false.max() + 1) / len(real)
+    weight = np.clip(shares * len(false) / np.maximum(np.bincount(false), 1), 1 / WIDEST_WEIGHT, WIDEST_WEIGHT)[false]
     area = 4 ** float(np.average(false, weights=weight) + 1)
     return HeldOut(np.flatnonzero(held), observed[held], (weight / weight.mean()).astype(np.float32), area)
 

@@ -17,6 +17,7 @@ from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
 from fctn_cli.recovery.selection.holdout import mixed
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
+TOO_FEW = "There are too few samples to validate the result, so its error is unknown."
 NEGLIGIBLE = 0.03  # a smaller share is not worth computing a second time
 
 
@@ -37,6 +38,10 @@ class Selection:
     rounds: list[Round]
     history: list[dict[str, Any]]
     findings: dict[str, Any] = field(default_factory=dict)
+
+    def residuals(self) -> Array | None:
+        """Those that an estimator has of its latest run, if any has."""
+        return next((fit.residuals() for step in self.rounds for _, _, fit in step.fits if fit.residuals), None)
 
     def refit(self, task: Task) -> Array:
         """Compute the same mix for a `task` that has all the samples. Candidates without weight are left out."""
@@ -85,12 +90,14 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
         stage["share"] = round(share, 3)
     findings["mix"] = [{name: round(weight, 3) for name, weight in step.weights.items()} for step in rounds]
     assert task.start is not None
-    error = task.held.error(task.start, task.scale) if len(task.held.index) else None
+    error = task.held.error(task.start, task.scale) if task.held.validates else None
+    if error is None and TOO_FEW not in journal.warnings:
+        journal.warnings.append(TOO_FEW)
     return Selection(task.start, error, rounds, history, findings)
 
 
 def _weights(task: Task, candidates: State, fits: list[tuple[str, list[str], Fit]]) -> dict[str, float]:
-    mix = task.held.best_mix(list(candidates.values()), max(fit.handicap for _, _, fit in fits))
+    mix = task.held.best_mix(list(candidates.values()))
     if task.pattern == "gaps":
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
     for _, names, fit in fits:

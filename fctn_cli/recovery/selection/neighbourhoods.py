@@ -1,0 +1,25 @@
+"""Local means within pictures."""
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+
+
+def blurred(pictures: Array, *spacings: int) -> Array:
+    """Filter the last two axes with (1, 2, 1) / 4, with the taps at each of `spacings` in turn: the à trous scheme.
+
+    Spacings 1, 2, 4, … approach a Gaussian whose variance is half the sum of their squares. At an edge, a pixel
+    stands in for the neighbour that it lacks.
+    """
+    for spacing in spacings:
+        for axis in (-2, -1):
+            if spacing < pictures.shape[axis]:
+                total = pictures + pictures
+                lines, sums = pictures.swapaxes(0, axis), total.swapaxes(0, axis)
+                sums[spacing:] += lines[:-spacing]
+                sums[:spacing] += lines[:spacing]
+                sums[:-spacing] += lines[spacing:]
+                sums[-spacing:] += lines[-spacing:]
+                total *= np.float32(0.25)
+                pictures = total
+    return pictures
