@@ -152,7 +152,7 @@ def _roughness(pictures: Array) -> Array:
 
 
 def _relative_mean(squares: Array, weight: Array) -> Array:
-    """The logarithm of each pixel's mean over the pictures, each in units of its own mean. One picture of 1s is added."""
+    """The logarithm of each pixel's mean over the pictures, each in units of its own mean, shrunk toward 1."""
     means = (squares.sum((1, 2)) / (weight.sum((1, 2)) + 1e-9)).astype(np.float32)
     total = np.tensordot(1 / (means + 1e-6 * means.max() + 1e-20), squares, 1)
     return np.log((total + 1) / (weight.sum(0) + 1))

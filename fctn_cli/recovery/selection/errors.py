@@ -43,7 +43,7 @@ class ErrorModel:
 
 
 def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float = 0.0) -> ErrorModel:
-    """Fit the `residual` of each `held` sample. `noise` is the variance of the samples themselves, which is no error."""
+    """Fit the `residual` of each `held` sample. `noise` is the variance of the samples, which is no error."""
     chosen = np.unique(np.linspace(0, len(residual) - 1, MOST_SAMPLES).astype(int))
     index, weight = held.index[chosen], held.weight[chosen].astype(np.float64) + 1e-12
     squares, seen = residual[chosen].astype(np.float64) ** 2 + LEAST_VARIANCE, clues.at(index).astype(np.float64)
@@ -51,7 +51,7 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float = 0.0)
     design = np.vstack([np.ones(len(index)), (seen - centre[:, None]) / np.maximum(spread, 0.3)[:, None]]).T
     # What the prior expects stays outside the fit, and so holds even for a clue that hardly varies in the validation.
     offset = clues.prior @ (seen - centre[:, None])
-    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump**0.5, 10))
+    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, 30))
 
     def fit(part: Array) -> Array:
         return _score(design[part], offset[part], squares[part], weight[part], noise, ridge)

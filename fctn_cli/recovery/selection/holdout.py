@@ -7,11 +7,14 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.holes import depths, persistence
+from fctn_cli.tensor.transforms import along
 
 SCATTERED_SHARE = 0.04  # more judge better, and leave less to learn from
 MOST_SCATTERED = 12_000  # enough to tell two estimates 0.05 dB apart
 GAP_SHARE = 0.15  # gaps err together, so it takes many more of their entries
 MOST_IN_GAPS = 100_000  # no further copy of the gaps is added beyond this
+SHIFTS, PROBES = 48, 1000  # the shifts that are tried for a copy, and the entries of the gaps that judge each
+MOST_COPIES = 16
 PICTURE_PARTS = 3  # along each side: more spread the trial wider, and cut its gaps smaller
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
@@ -86,7 +89,7 @@ def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None =
     """Samples under copies of the gaps, weighted so that they lie as deep as the entries of the gaps do."""
     known = np.isfinite(observed)
     gaps = passing_gaps(known, wanted)
-    held = _copies(gaps, known, rng)
+    held = _copies(gaps, known, rng) if gaps.any() else gaps
     if not 0 < held.sum() <= known.sum() / 2:
         index = scattered_positions(known, rng)
         return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32))
@@ -100,32 +103,43 @@ def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None =
 def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     """Copies of `gaps`, moved along the axis on which they are thinnest, and perhaps across the picture."""
     stays = [persistence(gaps, axis) if length > 1 else 2 for axis, length in enumerate(known.shape)]
-    axis, budget = int(np.argmin(stays)), GAP_SHARE * known.sum()
-    length = known.shape[axis]
-    # A copy that touches a real gap, or shares its lines, is harder than any that has to be filled.
-    beside, shared = np.roll(gaps, 1, axis) | np.roll(gaps, -1, axis), gaps.any(axis, keepdims=True)
-
-    def copy(shift: tuple[int, ...]) -> Array:
-        return np.roll(gaps, shift, (axis, -2, -1)) & known
-
-    def worth(shift: tuple[int, ...]) -> float:
-        moved = copy(shift)
-        return float(np.array([1, -0.5, -0.1]) @ [np.count_nonzero(moved & part) for part in (known, beside, shared)])
-
-    steps = (1 + rng.permutation(max(length - 1, 8))[:8] % (length - 1)).tolist()
-    shifts = [(step, *across) for step in steps for across in ((0, 0), rng.integers(known.shape[-2:]).tolist())]
-    held = np.zeros_like(known)
-    for shift in sorted(shifts, key=worth, reverse=True):
-        if held.sum() < min(budget, MOST_IN_GAPS):
-            held |= copy(shift)
+    axis, budget = int(np.argmin(stays)), GAP_SHARE * np.count_nonzero(known)
+    length, held = known.shape[axis], np.zeros_like(known)
+    shifts = np.zeros((SHIFTS, known.ndim), int)
+    shifts[1::2, -2:] = rng.integers(known.shape[-2:], size=(SHIFTS // 2, 2))
+    shifts[:, axis] += rng.integers(1, length, SHIFTS)
+    probes = np.stack(np.unravel_index(np.sort(rng.choice(np.flatnonzero(gaps), PROBES)), known.shape))
+    moved = (probes[:, None] + shifts.T[..., None]) % np.reshape(known.shape, (-1, 1, 1))
+    for _ in range(MOST_COPIES):
+        gain, harm = _merits(tuple(moved), known & ~held, gaps | held, axis)
+        best = np.argmax(gain - harm)
+        if held.any() and harm[best] >= gain[best] * (0.25 + stays[axis]):
+            break
+        held |= np.roll(gaps, shifts[best], range(known.ndim)) & known
+        if np.count_nonzero(held) >= min(budget, MOST_IN_GAPS):
+            break
     stretch = int(min(1 / max(1 - stays[axis], 1e-3), max(length / 8, 1)))
     # A lost picture must be held out whole. Other gaps come from parts of many, as one may be unlike the rest.
     parts = 1 if axis >= known.ndim - 2 or gaps.all((-2, -1)).any() else PICTURE_PARTS
-    index = np.flatnonzero(held)
-    position = np.unravel_index(index, known.shape)
-    rows, columns = (position[side] * parts // known.shape[side] for side in (-2, -1))
-    piece = (position[axis] // stretch * parts + rows) * parts + columns
-    sizes = np.bincount(piece)
-    turn = rng.permutation(np.flatnonzero(sizes))
-    held.ravel()[index[np.isin(piece, turn[np.cumsum(sizes[turn]) - sizes[turn] >= budget])]] = False
-    return held
+    rows, columns = (np.arange(side, dtype=np.int32) * parts // side for side in known.shape[-2:])
+    slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
+    pieces = (slabs * parts + rows[:, None]) * parts + columns
+    sizes = np.bincount(np.broadcast_to(pieces, held.shape)[held], minlength=pieces.max() + 1)
+    turn, kept = rng.permutation(len(sizes)), np.zeros(len(sizes), bool)
+    kept[turn] = np.cumsum(sizes[turn]) - sizes[turn] < budget
+    return np.asarray(held & kept[pieces])
+
+
+def _merits(places: tuple[Array, ...], known: Array, gaps: Array, axis: int) -> tuple[Array, Array]:
+    """For each copy, given as copies × probes along each axis: how many samples it hides, and how unfairly.
+
+    A copy is harder to fill than the gap itself where it touches a gap or an end of `axis`, or shares a gap's line.
+    """
+
+    def at(mask: Array, place: Array | int) -> Array:
+        return mask[(*places[:axis], place, *places[axis + 1 :])]
+
+    place, last = places[axis], known.shape[axis] - 1
+    touches = at(gaps, (place - 1).clip(0)) | at(gaps, (place + 1).clip(0, last)) | (place == 0) | (place == last)
+    hidden = known[places]
+    return hidden.sum(1), (hidden * (0.5 * touches + 0.1 * at(gaps.any(axis, keepdims=True), 0))).sum(1)
