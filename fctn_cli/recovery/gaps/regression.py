@@ -8,19 +8,19 @@ as in imputation by chained equations (van Buuren and Groothuis-Oudshoorn, 2011)
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.compiled import vector_kernel
-from fctn_cli.parallel import each
+from fctn_cli.parallel import each, in_pieces
 from fctn_cli.recovery.gaps.field import krige
 from fctn_cli.recovery.gaps.likeness import like_pixels
 from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.selection.neighbourhoods import blurred
 
-PAIRS, LONGEST_PAIR = 4000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
+PAIRS, LONGEST_PAIR = 3000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
 SURVEY_PAIRS = 2000  # those that rank the predictors
 PREDICTORS, NEAREST = 40, 400  # the most for one picture, and how many of the nearest pictures they are picked from
 FILTERED = (
@@ -28,10 +28,14 @@ FILTERED = (
 )
 SHARPNESS = 6  # the power of its correlation with the picture, to which a predictor's prior variance is proportional
 NEARNESS = 40  # the prior variance is 1 + NEARNESS / (1 + steps)² times as large for a picture that many steps away
-PRIOR_SAMPLES = 10  # the prior counts as this many independent samples
+PRIOR_SAMPLES = 35  # the prior counts as this many independent samples
 LEAST_RIDGE = 0.01
+DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
+REFITS = 2
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
-ROUGH_STEPS, STEPS = 1, 4  # of the multigrid solver
+ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
+MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
+FAINT, TINY = np.float32(1e-3), np.float32(1e-20)  # the mean picture's weight there, and a guard against subnormals
 TRAITS = 12  # predictors that tell like pixels
 MOST_TOGETHER = 8  # pictures that are filled at once, each without the others' news; they share the threads
 
@@ -61,8 +65,15 @@ class _Pairs:
     def differences(self, pictures: Array, which: Array | None = None) -> Array:
         which = np.arange(len(pictures)) if which is None else which
         out = np.empty((len(which), len(self.first)), np.float32)
-        _gather_differences(pictures.reshape(len(pictures), -1), which, self.first, self.second, self.weight, out)
+        _gather(pictures.reshape(len(pictures), -1), which, self.first, self.second, np.float32(-1), out)
+        out *= self.weight
         return out
+
+    def lacking(self, weights: Array, which: Array) -> Array:
+        """For each of `which` pictures and each pair, the share of the pair's two pixels that have no sample."""
+        out = np.empty((len(which), len(self.first)), np.float32)
+        _gather(weights.reshape(len(weights), -1), which, self.first, self.second, np.float32(1), out)
+        return 1 - out / 2
 
 
 class Regression:
@@ -82,17 +93,19 @@ class Regression:
         self.gapped = [int(k) for k in clearest_first if 0 < self.counts[k] < np.count_nonzero(needed)]
 
     def start(self, axis: int) -> State:
-        """Fill each picture with the mean picture along `axis`, plus its own kriged departure from that."""
-        weight = self.weight.reshape(self.shape)
-        known = self.values.reshape(self.shape) * weight
-        scene = known.reshape(self.values.shape).sum(0) / np.maximum(self.weight.sum(0), 1)
+        """Fill each pixel from its samples before and after along `axis`, and krige each picture's departure."""
+        scene = np.einsum("kij,kij->ij", self.values, self.weight) / np.maximum(self.weight.sum(0), 1)
         if not self.seen.all():
             scene = np.where(self.seen, scene, krige(scene, self.seen.astype(np.float32), 2 * STEPS)[0])
-        counts = weight.sum(axis, keepdims=True)
-        means = np.where(counts > 0, known.sum(axis, keepdims=True) / np.maximum(counts, 1), scene)
-        del known
-        pictures = np.broadcast_to(means, self.shape).copy().reshape(self.values.shape)
-        unexplained = np.zeros(len(pictures))
+        lines = (math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 : -2]), scene.size)
+        pictures, unexplained = np.empty_like(self.values), np.zeros(len(self.values))
+        steps = np.unique(self.places[:, axis]).astype(np.float32)
+        arrays = [array.reshape(lines) for array in (self.values, self.weight, pictures)]
+        in_pieces(
+            lambda part: _weigh_neighbours(*arrays, steps, scene.ravel(), part.start, part.stop),
+            scene.size,
+            len(pictures),
+        )
 
         def fill(target: int) -> None:
             values, weight = self.values[target], self.weight[target]
@@ -102,7 +115,6 @@ class Regression:
             pictures[target] += krige(departure, weight, ROUGH_STEPS)[0]
 
         list(each(fill, self.gapped))
-        np.copyto(pictures, self.values, where=self.weight > 0)
         return {"pictures": pictures, "unexplained": unexplained}
 
     def sweep(self, state: State, with_likeness: Collection[int], advance: Callable[[float], None]) -> State:
@@ -140,37 +152,48 @@ class Regression:
     ) -> "_Model":
         """Ridge regression toward the mean of the predictors, which counts near and well correlated ones most."""
         pairs = _Pairs.among(self.weight[target] > 0, PAIRS, rng)
-        chosen, shares, missing = self._predictors(target, survey, rng)
+        chosen, shares, in_gaps = self._predictors(target, survey, rng)
+        # Learn mostly where the predictors are as complete as they are in the gaps.
+        lacks = pairs.lacking(self.weight, chosen)
+        excess = np.maximum(1 - in_gaps / (lacks.sum(1) / max(lacks.shape[1], 1) + 1e-6), 0)
+        trust = 1 / (1 + DISTRUST * (np.abs(shares) * excess).astype(np.float32) @ lacks)
+        pairs, count = replace(pairs, weight=pairs.weight * np.sqrt(trust)), max(float(trust.sum()), 1)
+
         filtered = _filtered(pictures[chosen[:FILTERED]])
         owners = np.concatenate([np.arange(len(chosen)), np.tile(np.arange(len(chosen))[:FILTERED], 3)])
         design = np.concatenate([pairs.differences(pictures, chosen), pairs.differences(filtered)])
-        response, count = pairs.differences(pictures, np.array([target]))[0], max(len(pairs.first), 1)
-        plain, scales = np.arange(len(owners)) < len(chosen), spreads[chosen][owners]
-        prior = plain * shares[owners] * spreads[target] / scales
-        independent = min(count, self.counts[target] / 3)
-        ridge = max(unexplained[target] / spreads[target] ** 2, 1e-6 if count > len(owners) else 1) * scales**2
-        ridge *= PRIOR_SAMPLES / independent / np.abs(shares[owners]) + LEAST_RIDGE
+        response = pairs.differences(pictures, np.array([target]))[0]
+        moments, products = (design @ design.T).astype(np.float64) / count, design @ response / count
+        plain, scales = np.arange(len(owners)) < len(chosen), spreads[chosen][owners] / spreads[target]
+        prior = plain * shares[owners] / scales
+        precision = scales**2 * (
+            PRIOR_SAMPLES / min(count, self.counts[target] / 3) / np.abs(shares[owners]) + LEAST_RIDGE
+        )
         # A predictor's own fills are too smooth. As in the EM algorithm, their variance is added to its moments.
-        hidden = plain * (missing * unexplained[chosen])[owners]
-        moments = (design @ design.T).astype(np.float64) / count + np.diag(ridge + hidden)
-        coefficients = np.linalg.solve(moments, design @ response / count + (ridge + hidden / 2) * prior)
-        coefficients = coefficients.astype(np.float32)
+        hidden = plain * (lacks @ trust / count * unexplained[chosen])[owners]
+        left = unexplained[target]
+        for _ in range(REFITS):  # the ridge is the unexplained variance over the prior's
+            ridge = precision * (left + spreads[target] ** 2 * (1e-7 + (len(owners) / count) ** 2))
+            system, pull = moments + np.diag(ridge + hidden), products + (ridge + hidden / 2) * prior
+            coefficients = np.linalg.solve(system, pull).astype(np.float32)
+            left = float(np.sum((response - coefficients @ design) ** 2)) / count
         prediction = np.tensordot(coefficients[len(chosen) :], filtered, 1)
         _add_weighted(pictures.reshape(len(pictures), -1), chosen, coefficients, prediction.ravel())
-        left = float(np.sum((response - coefficients @ design) ** 2)) / count
         return _Model(prediction, left, chosen, np.abs(coefficients[: len(chosen)]) * spreads[chosen])
 
     def _predictors(self, target: int, survey: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """The best pictures first; their signed shares of the prior; and how much of each is missing at the samples."""
+        """The best pictures first; their signed shares of the prior; and how much of each is missing in the gaps."""
         nearness = np.prod(1 + NEARNESS / (1 + np.abs(self.places - self.places[target])) ** 2, axis=1)
         nearness[(self.counts == 0) | (np.arange(len(nearness)) == target)] = 0
         near = np.argsort(-nearness, kind="stable")[: min(NEAREST, np.count_nonzero(nearness))]
         known, weights = self.weight[target] > 0, self.weight.reshape(len(self.weight), -1)
         missing, in_gaps = (_missing_shares(weights, near, part, rng) for part in (known, self.seen & ~known))
         correlation = survey[near] @ survey[target]
-        prior = (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * (in_gaps - missing < ABSENT)
+        prior = (
+            (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * (in_gaps - missing < ABSENT) * (1.05 - in_gaps)
+        )
         best = np.argsort(-prior, kind="stable")[: min(PREDICTORS, np.count_nonzero(prior))]
-        return near[best], np.copysign(prior[best] / prior[best].sum(), correlation[best]), missing[best]
+        return near[best], np.copysign(prior[best] / prior[best].sum(), correlation[best]), in_gaps[best]
 
 
 @dataclass(frozen=True)
@@ -208,11 +231,11 @@ def _filtered(pictures: Array) -> Array:
 
 
 @vector_kernel
-def _gather_differences(pictures: Array, which: Array, first: Array, second: Array, weight: Array, out: Array) -> None:
+def _gather(pictures: Array, which: Array, first: Array, second: Array, sign: float, out: Array) -> None:
     for k in range(len(which)):
         picture = pictures[which[k]]
         for pair in range(len(first)):
-            out[k, pair] = weight[pair] * (picture[first[pair]] - picture[second[pair]])
+            out[k, pair] = picture[first[pair]] + sign * picture[second[pair]]
 
 
 @vector_kernel
@@ -221,3 +244,35 @@ def _add_weighted(pictures: Array, which: Array, coefficients: Array, out: Array
         picture, coefficient = pictures[which[k]], coefficients[k]
         for pixel in range(len(out)):
             out[pixel] += coefficient * picture[pixel]
+
+
+@vector_kernel
+def _weigh_neighbours(
+    values: Array, weight: Array, out: Array, steps: Array, scene: Array, first: int, last: int
+) -> None:
+    """For pixels `first` to `last`, the mean of the other samples along axis 1, with weights that fall exponentially.
+
+    The `scene` counts as a faint sample, for lines that have no other.
+    """
+    sums, counts = (
+        np.empty((2, len(steps), last - first), np.float32),
+        np.empty((2, len(steps), last - first), np.float32),
+    )
+    for outer in range(values.shape[0]):
+        for inner in range(values.shape[2]):
+            for side in range(2):
+                for turn in range(len(steps)):
+                    here = turn if side else len(steps) - 1 - turn
+                    other = min(max(here + 1 - 2 * side, 0), len(steps) - 1)
+                    decay = np.float32(np.exp(-min(abs(steps[here] - steps[other]), LONGEST_STEP) / MEMORY))
+                    x, seen = values[outer, other, inner, first:last], weight[outer, other, inner, first:last]
+                    total, count = sums[side, here], counts[side, here]
+                    total_before, count_before = sums[side, other], counts[side, other]
+                    for k in range(last - first):
+                        total[k] = decay * (total_before[k] + seen[k] * x[k]) + TINY if turn else 0
+                        count[k] = decay * (count_before[k] + seen[k]) + TINY if turn else 0
+            for here in range(len(steps)):
+                line, usual = out[outer, here, inner, first:last], scene[first:last]
+                for k in range(last - first):
+                    mixed = sums[0, here, k] + sums[1, here, k] + FAINT * usual[k]
+                    line[k] = mixed / (counts[0, here, k] + counts[1, here, k] + FAINT)
