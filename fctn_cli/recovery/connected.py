@@ -5,7 +5,6 @@ does best is then computed again from all the samples.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,19 +40,19 @@ def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
         values = np.where(seen, observed, 0)
         level = _level(values, weight, problem)
         values -= level * weight
-        judges = replace(held, values=held.values - level.ravel()[held.index // math.prod(observed.shape[-2:])])
+        judges = held.less(level, observed.shape)
         return Task(problem, method, monitor, "gaps", Samples(values, weight), judges, level=level)
 
     trial = task(trained, monitor.within("trial"))
     chosen = select(ESTIMATORS, trial)
     with journal.stage("error model"):
-        uncertainty = Uncertainty(trial, chosen.estimate, chosen.residuals())
+        uncertainty = Uncertainty(trial, chosen)
     del trial, trained
     final = task(known, monitor)
-    estimate = chosen.refit(final)
+    estimate, unrefined = chosen.refit(final)
     with journal.stage("error in the gaps"):
-        held_out_error = uncertainty.in_gaps(final, estimate, chosen.residuals())
-        error = uncertainty.map(final, estimate, chosen.residuals()) if method.wants_error else None
+        held_out_error = uncertainty.in_gaps(final, unrefined, chosen.residuals())
+        error = uncertainty.map(final, unrefined, chosen.residuals()) if method.wants_error else None
     values = np.where(known, observed, estimate + final.level)
     return Recovery(values, None, held_out_error, history=chosen.history, findings=chosen.findings, error=error)
 

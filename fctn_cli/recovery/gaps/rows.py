@@ -15,12 +15,12 @@ from fctn_cli.recovery.gaps.interpolation import across_pictures, krige_slices, 
 from fctn_cli.recovery.gaps.regression import Regression
 from fctn_cli.recovery.gaps.spectra import krige_tile
 from fctn_cli.recovery.problem import State
-from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
+from fctn_cli.recovery.selection.candidates import LOCAL_ROUND, Estimator, Fit, Task
+from fctn_cli.recovery.selection.window import TRIAL_ENTRIES
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.tensor.transforms import apply_along
 
 FIELD_STEPS = 10  # of the multigrid solver, where the field is all that there is to go on
-TRIAL_ENTRIES = 600_000  # a costly step is tried on about this many entries before it runs on all
 TILE_SIDE, TILE_OVERLAP = 48, 0.2
 LEAST_GAIN = 0.02  # dB on the trial, for a costly step to run on all
 
@@ -146,34 +146,27 @@ def _with_empty_pictures(pictures: Array, task: Task) -> Array:
 
 
 def _local_spectra(task: Task) -> Fit:
-    """Kriging with each tile's own spectrum. It is tried on some tiles that have held-out samples."""
-    shape, start = task.samples.values.shape, task.start
-    assert start is not None
-    tiling = Tiling.of_pictures(shape, TILE_SIDE, TILE_OVERLAP)
-    judges = np.bincount(task.held.index % math.prod(shape[-2:]), minlength=math.prod(shape[-2:])).reshape(shape[-2:])
-    judged = np.flatnonzero([judges[region[-2:]].any() for region in tiling.regions])
-    tried = [tiling.regions[k] for k in _spread_out(judged, TRIAL_ENTRIES // math.prod(tiling.tile_shape))]
-
-    def refined(task: Task, regions: list[Region]) -> State:
+    def refined(task: Task) -> State:
         start, wanted, missing = task.start, task.problem.wanted, task.samples.weight == 0
         assert start is not None
+        others = tuple(range(start.ndim - 2))
         # Along an axis with a wholly missing slice, a learned basis would only learn the guess at that slice.
-        learned = tuple(axis for axis in range(len(shape) - 2) if slices_with_samples(~missing, axis).all())
-        needed = missing.any(tuple(range(len(shape) - 2))) & (True if wanted is None else wanted)
+        learned = tuple(axis for axis in others if slices_with_samples(~missing, axis).all())
+        needed = missing.any(others) & (True if wanted is None else wanted)
 
-        def change(batch: list[Region]) -> Array:
-            region, tile = batch[0], np.ascontiguousarray(start[batch[0]])
-            if region not in regions or not needed[region[-2:]].any():
+        def change(regions: list[Region]) -> Array:
+            tile = np.ascontiguousarray(start[regions[0]])
+            if not needed[regions[0][-2:]].any():
                 return np.zeros_like(tile[None])
-            return (krige_tile(tile, missing[region], learned) - tile)[None]
+            return (krige_tile(tile, missing[regions[0]], learned) - tile)[None]
 
+        tiling = Tiling.of_pictures(start.shape, TILE_SIDE, TILE_OVERLAP)
         blend = partial(tiling.blend, change, 1, partial(task.monitor.advance, "local spectra"))
         return task.monitor.once("local spectra", lambda: {"local spectra": start + blend()})
 
-    trial = refined(task, tried)
-    if not _paying_share(task, start, trial["local spectra"]):
-        return Fit({})
-    return Fit(trial, lambda task: refined(task, tiling.regions), {"side": TILE_SIDE})
+    assert task.start is not None
+    trial = refined(task)
+    return Fit(trial if _paying_share(task, task.start, trial["local spectra"]) else {}, refined)
 
 
 def _spread_out(items: Array, most: int) -> Array:
@@ -200,5 +193,5 @@ ROWS = (
     Estimator("interpolation", 0, lambda task: _kind(task) == "slices", _lost_slices, (), 120),
     Estimator("gaussian field", 0, lambda task: _kind(task) == "picture", _field, (), 120),
     Estimator("regression", 0, lambda task: _kind(task) == "pictures", _regression, ("effort",), 120),
-    Estimator("local spectra", 1, _refines, _local_spectra, ("effort",), 120),
+    Estimator("local spectra", LOCAL_ROUND, _refines, _local_spectra, ("effort",), 120),
 )

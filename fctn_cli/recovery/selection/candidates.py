@@ -12,6 +12,9 @@ from fctn_cli.recovery.problem import Method, Problem, Samples, State
 from fctn_cli.recovery.selection.holdout import HeldOut
 from fctn_cli.recovery.spectral.fit import SpectralFit
 
+# From this round on, estimators work tile by tile. Under gaps they are tried on a window, and `again` gets the whole.
+LOCAL_ROUND = 3
+
 
 @dataclass(frozen=True)
 class Task:
@@ -28,8 +31,7 @@ class Task:
     held: HeldOut
     scale: Array | None = None  # each picture's factor from standard units to the problem's, if not 1
     spectral: tuple[SpectralFit, ...] = ()  # of scattered samples: the fits that set the units, the best first
-    earlier: State = field(default_factory=dict)  # the candidates of the round before
-    start: Array | None = None  # their best mix, from the second round on
+    start: Array | None = None  # the best mix of the rounds before
     level: Array = field(
         default_factory=lambda: np.zeros((), np.float32)
     )  # under gaps: what was taken off each picture

@@ -1,7 +1,7 @@
 """Samples that are kept from the models, to judge them by."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class HeldOut:
     def among(self, chosen: Array) -> "HeldOut":
         return HeldOut(self.index[chosen], self.values[chosen], self.weight[chosen], self.clump)
 
+    def less(self, level: Array, shape: tuple[int, ...]) -> "HeldOut":
+        """With each picture's `level` taken off."""
+        return replace(self, values=self.values - level.ravel()[self.index // (shape[-2] * shape[-1])])
+
     def residual(self, estimate: Array) -> Array:
         return self.values - estimate.ravel()[self.index]
 
@@ -66,6 +70,8 @@ class HeldOut:
 
 
 def mixed(estimates: Sequence[Array], mix: Array) -> Array:
+    if mix.max() == 1:
+        return estimates[int(mix.argmax())]
     total = np.zeros_like(estimates[0])
     for estimate, weight in zip(estimates, mix, strict=True):
         if weight:

@@ -13,8 +13,9 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.monitor import Stage
 from fctn_cli.recovery.problem import State, history_rows
-from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
+from fctn_cli.recovery.selection.candidates import LOCAL_ROUND, Estimator, Fit, Task
 from fctn_cli.recovery.selection.holdout import mixed
+from fctn_cli.recovery.selection.window import recentred, trial_window
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
 TOO_FEW = "There are too few samples to validate the result, so its error is unknown."
@@ -23,17 +24,23 @@ NEGLIGIBLE = 0.03  # a smaller share is not worth computing a second time
 
 @dataclass
 class Round:
-    """`fits` holds each estimator's name, the names of its candidates, and its fit without their arrays."""
+    """`fits` holds each estimator's stage, the names of its candidates, and its fit without their arrays."""
 
+    number: int
     weights: dict[str, float]
-    fits: list[tuple[str, list[str], Fit]]
+    fits: list[tuple[Stage, list[str], Fit]]
 
 
 @dataclass
 class Selection:
-    """The mix that the held-out samples chose, and the way to it."""
+    """The mix that the held-out samples chose, and the way to it.
+
+    `misses` is the mix's error at each held-out sample. Where the last rounds were tried on a window only, `estimate`
+    is that of the earlier ones, and the misses outside the window are scaled by what was gained inside.
+    """
 
     estimate: Array
+    misses: Array
     held_out_error: float | None  # root mean square, in the problem's units
     rounds: list[Round]
     history: list[dict[str, Any]]
@@ -43,28 +50,49 @@ class Selection:
         """Those that an estimator has of its latest run, if any has."""
         return next((fit.residuals() for step in self.rounds for _, _, fit in step.fits if fit.residuals), None)
 
-    def refit(self, task: Task) -> Array:
-        """Compute the same mix for a `task` that has all the samples. Candidates without weight are left out."""
-        for number, step in enumerate(self.rounds):
-            candidates: State = {} if task.start is None else {START: task.start}
-            for name, names, fit in step.fits:
-                if fit.again and (not number or any(step.weights[each] for each in names)):
-                    with task.monitor.journal.stage(f"{name}, on all samples"):
-                        candidates |= fit.again(task)
-            weights = np.array([step.weights[name] for name in candidates])
-            task = replace(task, earlier=candidates, start=mixed(list(candidates.values()), weights))
+    def refit(self, task: Task) -> tuple[Array, Array]:
+        """Compute the same mix for a `task` that has all the samples. Also give the stage that `estimate` is of."""
+        level, task = task.level, _repeat([step for step in self.rounds if step.number < LOCAL_ROUND], task)
         assert task.start is not None
-        return task.start
+        if local := [step for step in self.rounds if step.number >= LOCAL_ROUND and step.weights[START] < 1]:
+            refined = _repeat(local, recentred(task))
+            assert refined.start is not None
+            return refined.start + (refined.level - level), task.start
+        return task.start, task.start
 
 
 def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     """Run the `estimators` that apply to `task`, round by round."""
-    journal, rounds, history = task.monitor.journal, [], []
-    findings: dict[str, Any] = {}
-    shares: list[tuple[Stage, float]] = []  # each estimator's part in the current mix
-    for _, rows in groupby(sorted(estimators, key=lambda row: row.round), key=lambda row: row.round):
+    journal, held = task.monitor.journal, task.held
+    local = [row for row in estimators if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
+    history: list[dict[str, Any]] = []
+    rounds, estimate = _run([row for row in estimators if row not in local], task, history)
+    misses = held.residual(estimate)
+    if local:
+        window, inside = trial_window(replace(task, start=estimate))
+        later, refined = _run(local, window, history)
+        before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
+        misses *= np.sqrt((window.held.weight @ after**2 + 1e-30) / (before + 1e-30))
+        rounds, misses[inside] = rounds + later, after
+    findings: dict[str, Any] = {stage["name"]: fit.settings for step in rounds for stage, _, fit in step.fits}
+    findings["mix"] = [{name: round(weight, 3) for name, weight in step.weights.items()} for step in rounds]
+    remaining = 1.0  # of the final mix, that the later rounds leave to this one
+    for step in reversed(rounds):
+        for stage, names, _ in step.fits:
+            stage["share"] = round(remaining * sum(step.weights[name] for name in names), 3)
+        remaining *= step.weights.get(START, 0)
+    if not held.validates and TOO_FEW not in journal.warnings:
+        journal.warnings.append(TOO_FEW)
+    error = held.error(estimate, task.scale) if held.validates else None
+    return Selection(estimate, misses, error, rounds, history, findings)
+
+
+def _run(estimators: Sequence[Estimator], task: Task, history: list[dict[str, Any]]) -> tuple[list[Round], Array]:
+    """The rounds that had a candidate, and the last one's mix. Their iterations are added to `history`."""
+    journal, rounds = task.monitor.journal, []
+    for number, rows in groupby(sorted(estimators, key=lambda row: row.round), key=lambda row: row.round):
         candidates: State = {} if task.start is None else {START: task.start}
-        fits, stages = [], []
+        fits = []
         for row in (row for row in rows if row.applies(task)):
             with journal.stage(row.name) as stage:
                 fit = row.fit(task)
@@ -73,30 +101,32 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
             if fit.candidates:
                 journal.options_read += row.options
                 candidates |= fit.candidates
-                fits.append((row.name, list(fit.candidates), replace(fit, candidates={})))
-                stages.append(stage)
-                findings[row.name] = fit.settings
+                fits.append((stage, list(fit.candidates), replace(fit, candidates={})))
             del fit
-        if not fits:
-            continue
-        weights = _weights(task, candidates, fits)
-        task = replace(task, earlier=candidates, start=mixed(list(candidates.values()), np.array([*weights.values()])))
-        rounds.append(Round(weights, fits))
-        shares = [(stage, share * weights[START]) for stage, share in shares]
-        shares += [(stage, sum(map(weights.__getitem__, fit[1]))) for stage, fit in zip(stages, fits, strict=True)]
-        assert task.start is not None
-        history += history_rows("mix", np.array([task.held.error(task.start, task.scale)]))
-    for stage, share in shares:
-        stage["share"] = round(share, 3)
-    findings["mix"] = [{name: round(weight, 3) for name, weight in step.weights.items()} for step in rounds]
+        if fits:
+            weights = _weights(task, candidates, fits)
+            start = mixed(list(candidates.values()), np.array([*weights.values()]))
+            task = replace(task, start=start)
+            rounds.append(Round(number, weights, fits))
+            history += history_rows("mix", np.array([task.held.error(start, task.scale)]))
     assert task.start is not None
-    error = task.held.error(task.start, task.scale) if task.held.validates else None
-    if error is None and TOO_FEW not in journal.warnings:
-        journal.warnings.append(TOO_FEW)
-    return Selection(task.start, error, rounds, history, findings)
+    return rounds, task.start
 
 
-def _weights(task: Task, candidates: State, fits: list[tuple[str, list[str], Fit]]) -> dict[str, float]:
+def _repeat(rounds: list[Round], task: Task) -> Task:
+    """`task` with the mix of the `rounds` as its start. Candidates without weight are not computed."""
+    for step in rounds:
+        candidates: State = {} if task.start is None else {START: task.start}
+        for stage, names, fit in step.fits:
+            if fit.again and any(step.weights[name] for name in names):
+                with task.monitor.journal.stage(f"{stage['name']}, on all samples"):
+                    candidates |= fit.again(task)
+        weights = np.array([step.weights[name] for name in candidates])
+        task = replace(task, start=mixed(list(candidates.values()), weights))
+    return task
+
+
+def _weights(task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]]) -> dict[str, float]:
     mix = task.held.best_mix(list(candidates.values()))
     if task.pattern == "gaps":
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()

@@ -9,18 +9,21 @@ from fctn_cli.recovery.selection.clues import Clues
 from fctn_cli.recovery.selection.errors import ErrorModel, fit_errors
 from fctn_cli.recovery.selection.holdout import passing_gaps
 from fctn_cli.recovery.selection.neighbourhoods import blurred
+from fctn_cli.recovery.selection.selector import Selection
 
 SURVEYED = 20_000  # entries of the real gaps, over which the variance is averaged
 
 
 class Uncertainty:
-    """Learns the errors of a `trial` estimate, which has not seen the task's held-out samples."""
+    """Learns the errors of the `chosen` mix, which has not seen the task's held-out samples."""
 
-    def __init__(self, task: Task, trial: Array, residuals: Array | None = None) -> None:
+    def __init__(self, task: Task, chosen: Selection) -> None:
         self._model: ErrorModel | None = None
         held, known = task.held, task.samples.weight > 0
         if held.validates:
-            self._model = fit_errors(Clues(task, trial, residuals), held, held.residual(trial), task.samples.noise)
+            self._model = fit_errors(
+                Clues(task, chosen.estimate, chosen.residuals()), held, chosen.misses, task.samples.noise
+            )
             if task.method.wants_error:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)
         self._validated_depth = -1  # how far from a pixel that some picture shows
