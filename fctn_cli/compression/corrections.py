@@ -44,7 +44,7 @@ def pack_corrections(
     exact = values[is_exact].astype(values.dtype.newbyteorder("<"))
     planes = exact.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
     deflated = zlib.compress(planes, EXACT_DEFLATION) if planes else b""
-    streams = pack_integers(differences(counts, differenced)), pack_mask(is_exact), deflated
+    streams = pack_integers(differences(counts, differenced), hasty=True), pack_mask(is_exact), deflated
     return Corrections(step, lattice, differenced, *streams) if lattice or any(streams) else None
 
 

@@ -103,7 +103,7 @@ def test_integers_too_wide_for_float64_keep_the_bound_or_are_refused(fctn):
 def test_an_archive_that_fails_its_check_is_not_written(fctn, monkeypatch):
     kelvin()
     pack = corrections.pack_integers
-    monkeypatch.setattr(corrections, "pack_integers", lambda counts: pack(-counts))
+    monkeypatch.setattr(corrections, "pack_integers", lambda counts, hasty: pack(-counts))
     assert "fails its check" in fctn("compress in.h5 --max-error 0.02 -o a.h5", code=1)
     assert [path.name for path in Path().iterdir()] == ["in.h5"]
 

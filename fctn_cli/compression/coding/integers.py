@@ -32,9 +32,11 @@ CONTEXT_SHIFTS = ((50_000, 0), (5_000, 1), (500, 2), (0, 7))  # (entries, shift)
 LANES_PER_ROOT = 1 / 8  # Lanes ÷ √entries. Each lane costs about four bytes and saves numpy calls.
 NONZEROS_PER_LANE = 2048  # A long stream can afford more lanes than that.
 MOST_LANES = 4096
+HASTY_ENTRIES_PER_LANE = 4096  # A block with corrections codes twice the entries, so it takes more lanes,
+HASTY_NONZEROS_PER_LANE = 256  # as long as they add no more than about 2% to its bytes.
 
 
-def pack_integers(integers: Array) -> bytes:
+def pack_integers(integers: Array, *, hasty: bool = False) -> bytes:
     """Code an array of magnitudes below MAGNITUDE_LIMIT. The shape is not stored."""
     nonzeros = np.count_nonzero(integers)
     if not nonzeros:
@@ -55,7 +57,10 @@ def pack_integers(integers: Array) -> bytes:
         values, sizes = flat[nonzero], classes[nonzero]
         fields.write((np.abs(values) - CLASS_STARTS[sizes]) << 1 | (values < 0), FIELD_WIDTHS[sizes])
 
-    lanes = min(MOST_LANES, math.ceil(max(LANES_PER_ROOT * math.sqrt(flat.size), nonzeros / NONZEROS_PER_LANE)))
+    wanted = max(LANES_PER_ROOT * math.sqrt(flat.size), nonzeros / NONZEROS_PER_LANE)
+    if hasty:
+        wanted = max(wanted, min(flat.size / HASTY_ENTRIES_PER_LANE, nonzeros / HASTY_NONZEROS_PER_LANE))
+    lanes = min(MOST_LANES, math.ceil(wanted))
     states, words = rans.encode(groups, roots, lanes)
     model = zlib.compress(weights.tobytes() + roots.tobytes(), 9)
     return (

@@ -81,6 +81,7 @@ class BlockEncoder:
 
     def pack(self, region: Region, source: Source, coded: Coded) -> Block:
         quantized, ranks = coded.quantized, coded.quantized.core.shape
+        core = quantized.core.reshape(coded_shape(ranks, quantized.segments))
         with self.work.timing("entropy coding"):
             return Block(
                 start=tuple(part.start for part in region),
@@ -88,7 +89,7 @@ class BlockEncoder:
                 segments=quantized.segments,
                 ranks=ranks,
                 scaling=quantized.scaling,
-                core=pack_integers(quantized.core.reshape(coded_shape(ranks, quantized.segments))),
+                core=pack_integers(core, hasty=coded.corrections is not None),
                 factors=tuple(b"" if each is None else pack_integers(each) for each in quantized.reflectors),
                 mask=pack_mask(source.missing),
                 corrections=coded.corrections,

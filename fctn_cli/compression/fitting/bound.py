@@ -29,6 +29,7 @@ SMALLEST_DEVIATION = 0.2  # Of the prediction, in reaches. At this, next to no e
 DENSEST_CORE = 0.2  # The share of nonzeros beyond which a finer core costs about what it saves on the residuals.
 STEP_RATIO = 1.3  # Between the core's steps that are tried. The best of them is within about 1% of the fewest bytes.
 MOST_MOVES = 8
+SMALLEST_GAIN = 0.01  # Of the bits. After a move that saves less, the next would not repay its time.
 TRIAL_ROW_ENTRIES = 1 << 18  # Entries, in rows spread over the block, from which the residuals' cost is estimated.
 FEWEST_TRIAL_ROWS = 8
 GROWTH = 2 << MOST_AXES  # The most by which differences enlarge a count, with room for the margin.
@@ -116,6 +117,8 @@ def _cheapest_step(source: Source, fit: Fit, residual_step: float, rows: Array) 
     direction, best = 1 if bits(1) < bits(0) else -1, 0
     while abs(best) < MOST_MOVES and bits(best + direction) < bits(best):
         best += direction
+        if bits(best) > (1 - SMALLEST_GAIN) * bits(best - direction):
+            break
     integers, bias = quantize(core, step := start * STEP_RATIO**best)
     fitted = trimmed(Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias)))
     return bits(best) + sum(estimate_bits(each) for each in fitted.reflectors if each is not None), fitted
