@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Axis
+from fctn_cli.recovery.damage.regions import Dates
 from fctn_cli.recovery.damage.sensor.model import Sensor
 
 State: TypeAlias = dict[str, Array]
@@ -94,6 +95,7 @@ class Context:
     guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
     logarithmic: bool = False  # whether the logarithms of the values are restored
     sensor: Sensor | None = None
+    dates: Dates | None = None  # for finding passing regions
 
     @property
     def spread(self) -> float:
@@ -106,7 +108,14 @@ class Context:
         wanted = None if self.wanted is None else self.wanted[index[0]][:, index[1]]
         start = tuple(part.start for part in index[2:] if isinstance(part, slice))
         guides = {start: self.guides[start]} if start in self.guides else {}
-        return replace(self, axes=axes, wanted=wanted, guides=guides, sensor=self.sensor and self.sensor.part(index))
+        return replace(
+            self,
+            axes=axes,
+            wanted=wanted,
+            guides=guides,
+            sensor=self.sensor and self.sensor.part(index),
+            dates=self.dates and self.dates.part(index),
+        )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
 from fctn_cli.recovery.damage.outliers import plausible
+from fctn_cli.recovery.damage.regions import find_regions
 from fctn_cli.recovery.damage.sensor.correction import through_sensor
 from fctn_cli.recovery.fctn.paper import recover_paper
 from fctn_cli.recovery.logarithms import from_logarithms
@@ -28,6 +29,12 @@ def restore(
         limits = context.limits and (math.log(context.limits[0]), math.log(context.limits[1]))
         inner = replace(context, logarithmic=False, limits=limits)
         return from_logarithms(restore(np.log(observed), damage, method, monitor, inner), observed, context.limits)
+    if context.dates:
+        with monitor.journal.stage("passing regions"):
+            passing = find_regions(observed, context.dates)
+        rest = np.where(passing, np.nan, observed)
+        recovery = restore(rest, damage, method, monitor, replace(context, dates=None))
+        return replace(recovery, outliers=passing if recovery.outliers is None else passing | recovery.outliers)
     if context.sensor:
         return through_sensor(observed, damage, context, partial(restore, method=method, monitor=monitor))
     known = np.isfinite(observed)

@@ -11,7 +11,6 @@ import numpy as np
 from fctn_cli.arrays import Array
 
 AGREEMENT = 0.03  # two estimates of the outliers' share that are this close need no further check
-DOUBT = 1.0  # standard errors by which the plain model must predict better
 
 WARNING = (
     "Outliers cannot be told from the dither at so few levels, so none were removed. "
@@ -32,13 +31,12 @@ def outliers_hold_up(samples: Array, robust: Array, share: float, plain: Callabl
     its own best straight line. No prediction may have seen the sample that it predicts.
     """
 
-    def regressed(prediction: Array) -> tuple[float, Array]:
+    def regressed(prediction: Array) -> tuple[float, float]:
         x, y = (each.astype(np.float64) - each.mean() for each in (prediction, samples))
         slope = float(x @ y / (x @ x + 1e-30))
-        return slope, (y - slope * x) ** 2
+        return slope, float(np.sum((y - slope * x) ** 2))
 
     slope, squares = regressed(robust)
     if abs(1 - slope - share) < AGREEMENT:
         return True
-    gains = regressed(plain())[1] - squares
-    return bool(gains.mean() >= -DOUBT * gains.std() / len(gains) ** 0.5)
+    return squares <= regressed(plain())[1]
