@@ -28,7 +28,7 @@ class Effort:
     spectral_steps: int  # at least
     spectral_price: float  # the dB that a further pair of steps must gain on the held-out samples
     tilings: tuple[tuple[float, float], ...]  # each one's side, as a multiple of the usual, and its overlap
-    kriging_rounds: int
+    refines_gaps: bool
     admm_overlap: float
     admm_price: float  # the dB that an iteration must gain on a trial tile, to be run on all
     tries_admm: bool = True
@@ -36,9 +36,9 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(10, 0.6, (), 1, 0.15, 0.05, tries_admm=False),
-    "normal": Effort(20, 0.05, ((1, 0.5),), 2, 0.15, 0.025, groups="quick"),
-    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), 4, 0.5, 0.003, groups="thorough"),
+    "fast": Effort(10, 0.6, (), False, 0.15, 0.05, tries_admm=False),
+    "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.025, groups="quick"),
+    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.003, groups="thorough"),
 }
 
 

@@ -96,7 +96,7 @@ def _regression(task: Task) -> Fit:
         return Regression(task.samples.values, task.samples.weight, places, task.problem.wanted, task.method.seed)
 
     judged = (
-        np.unique(held.index // math.prod(shape[-2:])) if task.method.effort.kriging_rounds > 1 else np.array([], int)
+        np.unique(held.index // math.prod(shape[-2:])) if task.method.effort.refines_gaps else np.array([], int)
     )
     tried = set(_spread_out(judged, TRIAL_ENTRIES // math.prod(shape[-2:])).tolist())
 
@@ -186,7 +186,7 @@ def _paying_share(task: Task, before: Array, after: Array) -> float:
 
 
 def _refines(task: Task) -> bool:
-    return task.pattern == "gaps" and task.method.effort.kriging_rounds > 1 and len(task.held.index) > 0
+    return task.pattern == "gaps" and task.method.effort.refines_gaps and len(task.held.index) > 0
 
 
 ROWS = (
