@@ -2,6 +2,7 @@
 
 from fctn_cli.recovery.denoising import rows as denoising
 from fctn_cli.recovery.fctn import refine
+from fctn_cli.recovery.fctn.groups import rows as groups
 from fctn_cli.recovery.gaps import rows as gaps
 from fctn_cli.recovery.selection.candidates import Estimator
 from fctn_cli.recovery.spectral import rows as spectral
@@ -12,5 +13,6 @@ ESTIMATORS: tuple[Estimator, ...] = (
     *subspace.ROWS,
     *denoising.ROWS,
     *gaps.ROWS,
+    *groups.ROWS,
     refine.TILE_ADMM,
 )

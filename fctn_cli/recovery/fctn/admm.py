@@ -1,5 +1,7 @@
 """ADMM for the paper's model. The four recovery problems differ in their data term alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -75,3 +77,29 @@ class Admm:
         self.estimate, self.mu, self.iteration = state["estimate"], float(state["mu"]), int(state["iteration"])
         self.targets = [state[f"target{axis}"] for axis in range(len(self.targets))]
         self.shrinker.memory = {key: value for key, value in state.items() if key.startswith("warm")}
+
+
+class ValueAdmm:
+    """Minimises penalty(L) + data(Z), split as Z = L, for a penalty on the values and not on their gradients.
+
+    That needs no linear system. With the scaled multiplier U, a step sets Z = prox(L − U), L = shrink(Z + U, 1/μ) and
+    U += relaxation·(Z − L). In the first of these, L is extrapolated by `momentum` times its last change, as in
+    Goldstein et al. (2014), since a gap fills only from its edge, a little in each step.
+    """
+
+    def __init__(self, start: Array, data: DataTerm, relaxation: float, momentum: float) -> None:
+        self.estimate, self.data, self.relaxation, self.momentum = start, data, relaxation, momentum
+        self._point, self._multiplier = start.copy(), np.zeros_like(start)
+
+    def step(self, shrink: Callable[[Array, float], Array], mu: float) -> None:
+        before, multiplier = self.estimate.ravel(), self._multiplier.ravel()
+        self._point = self.data.prox(self._point, mu)
+        self._point += self._multiplier
+        self.estimate = shrink(self._point, 1 / mu)
+        point, after = self._point.ravel(), self.estimate.ravel()
+
+        def update(part: slice) -> None:
+            multiplier[part] += self.relaxation * (point[part] - multiplier[part] - after[part])
+            point[part] = after[part] + self.momentum * (after[part] - before[part]) - multiplier[part]
+
+        in_pieces(update, len(after))

@@ -1,0 +1,1 @@
+"""The paper's penalty on groups of similar patches."""

@@ -1,0 +1,129 @@
+"""The low-rank step on groups: each group's randomized core is shrunk, and overlapping patches are averaged.
+
+A group is a matrix X with one patch in each row. Its core is QX, where the few orthonormal rows of Q span the constant
+and the leading singular vectors of the centred X. They come from a Gaussian sketch and power steps, as in the paper's
+Algorithm 1 (Halko et al., 2011). The core's rows are close to orthogonal, so their lengths stand for singular values.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.parallel import each
+from fctn_cli.recovery.fctn.groups.loops import garrote, gather, orthonormalise, scatter
+from fctn_cli.recovery.fctn.groups.matching import Groups, Piece
+from fctn_cli.tensor.penalties import Penalty
+from fctn_cli.tensor.transforms import dct_matrix
+
+POWER_STEPS = 2  # one loses 0.15 dB, and more gain nothing
+RIDGE = 1e-5  # of a Gram matrix's trace; it keeps the power steps from losing rank in float32
+SINGULAR = 0.35  # the threshold on singular values, as a share of the largest that noise of the given level has
+SOFTNESS = 0.3  # the penalty's scale, as a share of that threshold
+COSINE = 0.6  # the threshold on the core's cosine coefficients, as a share of the level
+BATCH_ENTRIES = 200_000  # of the groups that are shrunk together: as many as stay in cache
+
+
+class Batch(NamedTuple):
+    """Groups × members × entries, less each group's mean patch; and those means."""
+
+    patches: Array
+    means: Array
+
+
+class GroupShrinker:
+    """Shrinks the `groups` of a clip, through cores of `rank` rows."""
+
+    def __init__(self, groups: Groups, rank: int, rng: np.random.Generator) -> None:
+        self.groups, self._sketch = groups, rng.standard_normal((rank, groups.search.members), np.float32)
+        self._dct = np.kron(*[dct_matrix(groups.search.side)] * 2)
+        self._inverse_dct = self._dct.T.copy()
+
+    def shrink(self, penalty: Penalty, clip: Array, level: float) -> Array:
+        """Remove from each group what looks like noise with the standard deviation `level`.
+
+        The `penalty` acts on the core's singular values. Then the nonnegative garrote (Breiman, 1995) acts on the
+        cosine coefficients of its rows, which are patches, and are as smooth as the scene is.
+        """
+
+        def change(batch: Batch) -> Array:
+            basis = self._basis(batch)
+            core = _core(basis, batch)
+            values = np.sqrt(np.vecdot(core, core)) + 1e-30
+            threshold = SINGULAR * level * sum(map(math.sqrt, batch.patches.shape[1:]))
+            gains = penalty.prox(values, _unit_weight(penalty) * threshold, SOFTNESS * threshold) / values
+            gains[:, 0] = 1
+            core *= gains[..., None]
+            cosines = self._cosines(core)
+            garrote(cosines.ravel(), (COSINE * level) ** 2)
+            return self._expand(basis, cosines, batch.patches)
+
+        return average_groups(change, self.groups, clip)
+
+    def filter(self, clip: Array, pilot: Array, noise: float) -> Array:
+        """A Wiener filter for noise of that variance, with the basis and the powers of `pilot` (Dabov et al., 2007)."""
+
+        def change(noisy: Batch, clean: Batch) -> Array:
+            basis = self._basis(clean)
+            power = np.square(self._cosines(_core(basis, clean)))
+            return self._expand(basis, self._cosines(_core(basis, noisy)) * (power / (power + noise)), noisy.patches)
+
+        return average_groups(change, self.groups, clip, pilot)
+
+    def _basis(self, batch: Batch) -> Array:
+        gram = batch.patches @ batch.patches.mT
+        diagonal = np.einsum("gii->gi", gram)
+        diagonal += RIDGE * diagonal.sum(1, keepdims=True) + 1e-12
+        basis = self._sketch
+        for _ in range(POWER_STEPS):
+            basis = basis @ gram
+            basis[:, 0] = 1
+            orthonormalise(basis)
+        return basis
+
+    def _cosines(self, core: Array) -> Array:
+        return core.reshape(-1, len(self._dct)) @ self._inverse_dct
+
+    def _expand(self, basis: Array, cosines: Array, out: Array) -> Array:
+        return np.matmul(basis.mT, (cosines @ self._dct).reshape(len(basis), -1, out.shape[2]), out=out)
+
+
+def average_groups(change: Callable[..., Array], groups: Groups, *clips: Array) -> Array:
+    """Give `change` a batch of the same groups from each clip, and average the patches that it returns."""
+    members = groups.search.members
+
+    def add_up(piece: Piece) -> Array:
+        boxes = [np.ascontiguousarray(clip[piece.box]) for clip in clips]
+        offsets, total = piece.offsets(clips[0].shape[1], groups.search.side), np.zeros_like(boxes[0])
+        size = max(BATCH_ENTRIES // (members * len(offsets)), 1)
+        patches = np.empty((len(clips), size, members, len(offsets)), np.float32)
+        means = np.empty((len(clips), size, len(offsets)), np.float32)
+        for first in range(0, len(piece.corners), size):
+            corners = piece.corners[first : first + size]
+            batches = [Batch(patches[k, : len(corners)], means[k, : len(corners)]) for k in range(len(clips))]
+            for box, batch in zip(boxes, batches, strict=True):
+                gather(box.ravel(), corners, offsets, *batch)
+            scatter(total.ravel(), corners, offsets, change(*batches))
+        return total
+
+    result = np.zeros_like(clips[0])
+    for piece, total in zip(groups.pieces, each(add_up, groups.pieces), strict=True):
+        result[piece.box] += total
+    result /= groups.cover
+    return result
+
+
+def _core(basis: Array, batch: Batch) -> Array:
+    core = basis @ batch.patches
+    core[:, 0] = batch.means * math.sqrt(basis.shape[2])
+    return core
+
+
+@cache
+def _unit_weight(penalty: Penalty) -> float:
+    """The least weight at which the penalty's prox takes 1 to 0, so that all penalties share one threshold."""
+    weights = np.geomspace(0.1, 30, 400)
+    return float(weights[np.argmax(penalty.prox(np.ones_like(weights), weights, SOFTNESS) == 0)])

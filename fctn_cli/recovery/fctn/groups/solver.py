@@ -1,0 +1,82 @@
+"""The ADMM with the penalty on groups, from a start and for as long as that pays."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.fctn.admm import ValueAdmm
+from fctn_cli.recovery.fctn.data_terms import warm_data_term
+from fctn_cli.recovery.fctn.groups.layout import Subspace
+from fctn_cli.recovery.fctn.groups.matching import Matcher, Search
+from fctn_cli.recovery.fctn.groups.shrinkage import GroupShrinker
+from fctn_cli.recovery.motion.clips import MOST_COLOURS
+from fctn_cli.recovery.problem import Method, Samples
+from fctn_cli.tensor.penalties import PENALTIES
+
+FIRST_LEVEL, LAST_LEVEL = 2.0, 0.7  # of the shrinkage, in errors of the start: higher fills faster, and blurs more
+NOISE_LEVEL = 0.5  # what noise adds to that, in its standard deviations
+FIDELITY = 0.38  # the weight of the squared error times the noise's deviation: less blurs, and more fits the noise
+RELAXATION, MOMENTUM = 1.7, 0.65  # of the ADMM; more of either makes it ring
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much work to do. `price` is the dB that a step must gain on the held-out samples for the run to go on."""
+
+    still: Search  # for a single frame
+    moving: Search
+    banded: Search  # for more channels than colours have, as a patch with more entries needs more matches
+    steps: int
+    noisy_steps: int  # under noise, fewer steps reach the limit that it sets
+    filters: int  # passes of the Wiener filter that follows, on different groups
+    rematch: int  # steps on the same groups
+    layouts: int  # the ways to see an array as a clip that are tried
+    price: float
+
+
+class GroupSolver:
+    """Restores a clip from `samples` and a `start` whose root-mean-square `error`, without the noise, is known."""
+
+    def __init__(self, start: Array, samples: Samples, error: float, plan: Plan, method: Method) -> None:
+        self.start, self.samples, self.error, self.plan, self.method = start, samples, error, plan, method
+        self.subspace = Subspace(start)
+        self.search = plan.banded if start.shape[1] > MOST_COLOURS else plan.moving if len(start) > 1 else plan.still
+        self.steps = plan.noisy_steps if samples.noise else plan.steps
+        self._matcher = Matcher(self.subspace.project(start), self.search)
+        self._rate = max(float(samples.weight.mean()), 1e-9)
+        self._rng, self._turn = np.random.default_rng(method.seed), 0
+
+    def iterate(self) -> Iterator[Array]:
+        """The estimate after each step."""
+        noise = math.sqrt(self.samples.noise)
+        filling = np.geomspace(FIRST_LEVEL, LAST_LEVEL, self.steps) * self.error
+        levels = np.hypot(filling * math.sqrt(1 - self._rate) if noise else filling, NOISE_LEVEL * noise).tolist()
+        weight = FIDELITY / (noise * math.sqrt(self._rate)) if noise else math.inf
+        data = warm_data_term(self.samples, self.method, math.hypot(self.error, noise), 1 / levels[0], weight)
+        admm = ValueAdmm(self.start, data, RELAXATION, MOMENTUM)
+        for step, level in enumerate(levels):
+            if step % self.plan.rematch == 0:
+                shrink = partial(self._shrinker(admm.estimate).shrink, PENALTIES[self.method.penalty or "log"])
+            admm.step(partial(self._in_subspace, shrink), 1 / level)
+            yield admm.estimate
+
+    def filtered(self, pilot: Array) -> Array:
+        """The samples through the Wiener filter that `pilot` gives. Dividing by the sampling rate unbiases them."""
+        noisy = self.subspace.project(pilot + self.samples.weight * (self.samples.values - pilot) / self._rate)
+        variance = (self.samples.noise + (1 - self._rate) * self.error**2) / self._rate
+        components = self.subspace.project(pilot)
+        total = sum(self._shrinker(pilot).filter(noisy, components, variance) for _ in range(self.plan.filters))
+        return self.subspace.expand(np.divide(total, self.plan.filters))
+
+    def _shrinker(self, estimate: Array) -> GroupShrinker:
+        """One for newly matched groups."""
+        self._turn += 1
+        groups = self._matcher.match(self.subspace.project(estimate), self._turn)
+        return GroupShrinker(groups, self.search.members // 4 + 4, self._rng)
+
+    def _in_subspace(self, shrink: Callable[[Array, float], Array], clip: Array, level: float) -> Array:
+        return self.subspace.expand(shrink(self.subspace.project(clip), level))

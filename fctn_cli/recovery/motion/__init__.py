@@ -1,0 +1,1 @@
+"""Optical flow, and the filling of gaps in video along it."""
