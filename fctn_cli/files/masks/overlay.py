@@ -18,6 +18,7 @@ from fctn_cli.files.axes import has_plane
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Match, Matches, by_date, by_place, by_shape, gather
 from fctn_cli.files.masks.rules import PRODUCTS, MaskRule
+from fctn_cli.files.stacks.names import layer_of
 
 MOST_CLASSES = 64  # a mask with more values than this is a picture, or has soft edges
 
@@ -117,7 +118,7 @@ class Mask:
         if len(seen) < 2:
             return []
         listed = ", ".join(f"{value:g}" for value in sorted(seen)[:6]) + ", …" * (len(seen) > 6)
-        product = next((each for each in PRODUCTS if each.layer in self.stored.files[0].name.upper()), None)
+        product = next((each for each in PRODUCTS if each.layer == layer_of(self.stored.files[0].name)), None)
         flags = f"{product.flag} {product.name}" if product else "--mask-classes or --mask-bits"
         if product or not unmarked:
             raise InputError(

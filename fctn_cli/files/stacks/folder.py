@@ -142,7 +142,9 @@ def _source(result: Result, index: int, resources: ExitStack) -> Stored | None:
     if result.source is None or not isinstance(result.source.data, Layer):
         return None
     members = result.source.data.members.members
-    return resources.enter_context(members[index].opened()) if index < len(members) else None
+    if index >= len(members) or not (members[index].header.dataset or members[index].has_alpha):
+        return None
+    return resources.enter_context(members[index].opened())
 
 
 def _move(source: Path, folder: Path) -> None:

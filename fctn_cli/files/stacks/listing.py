@@ -11,13 +11,14 @@ from fctn_cli.files.access import signatures
 from fctn_cli.files.access.folders import matches
 from fctn_cli.files.access.reading import Request
 from fctn_cli.files.stacks.names import has_date, natural
+from fctn_cli.files.stacks.request import StackRequest
 
 _PICTURES = (".png", ".jpg", ".bmp", ".gif", ".webp")
 FRAMES = (".png", ".jpg", ".bmp", ".tif", ".npy")
 _SAME_KIND = {".jpeg": ".jpg", ".tiff": ".tif", ".ome.tif": ".tif", ".ome.tiff": ".tif", ".nii.gz": ".nii"}
 
 
-def data_files(request: Request) -> tuple[Path, list[Path]]:
+def data_files(request: StackRequest) -> tuple[Path, list[Path]]:
     """Return the folder in which the search began, and the files of one kind in natural order."""
     base = path = request.path
     if path.is_dir():
@@ -27,12 +28,12 @@ def data_files(request: Request) -> tuple[Path, list[Path]]:
         if not (paths := matches(path)):
             raise InputError(f"{path} does not exist, and matches no file. Check the path.")
         found = list(filter(is_data, paths)) or [file for each in filter(_is_folder, paths) for file in _within(each)]
-    masks = {file.resolve() for file in request.mask.files} if request.mask else set()
-    others = [file for file in found if file.resolve() not in masks] if masks else found
-    if others or request.mask is None or request.mask.header.dataset is None:  # else the mask is a variable in them
-        found = others
     if not found:
         raise InputError(f"{path} holds no frames or scenes in a format that fctn reads. Check the path.")
+    if others := [file for file in found if not request.holds_mask(file)]:
+        found = others
+    elif request.mask and request.mask.header.dataset is None:  # otherwise the mask is a variable in them
+        raise InputError(f"Every file of {path} is part of the mask. Give --mask a quoted glob of the masks alone.")
     return base, sorted(_of_one_kind(request, base, list(set(found))), key=lambda file: natural(str(file)))
 
 

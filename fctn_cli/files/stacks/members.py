@@ -56,6 +56,11 @@ class Member:
         return "geotransform" in self.header.metadata or "crs" in self.header.metadata
 
     @property
+    def scene(self) -> str:
+        """What is left of the name without the band and the pixel size."""
+        return re.sub(_SIZE, "", self.name.replace(self.band or "", ""))
+
+    @property
     def steps(self) -> int:
         return 1 if self.time_axis is None else self.header.shape[self.time_axis]
 
@@ -106,8 +111,7 @@ def _read(request: Request) -> Stored:
 
 def _member(request: StackRequest, file: Candidate, notices: list[tuple[list[str], list[str]]]) -> Member:
     with ExitStack() as resources:
-        inside = request.mask is not None and request.mask.header.dataset and file.path in request.mask.files
-        mask = replace(request.mask, files=[file.path]) if request.mask and inside else None
+        mask = replace(request.mask, files=[file.path]) if request.mask and request.holds_mask(file.path) else None
         own = Request(file.path, resources, request.dataset, request.max_bytes, mask, request.how_to_choose)
         stored = _read(own)
     notices.append((own.notes, own.warnings))
@@ -240,9 +244,9 @@ def _of_one_pixel_size(request: StackRequest, members: list[Member]) -> list[Mem
     needed = {names.band_key(word) for word in wanted} or {key for each in counts.values() for key in each}
     whole = [size for size in chosen or sizes if needed <= counts[size].keys() or (chosen and not wanted)]
     if whole and (request.bands or len(needed) == 1):
-        if len(needed) == 1 and not chosen and len(members) < len(sizes) * dates:
-            return members  # the size changes from date to date
         if not chosen:
+            if {member.scene for member in members} - {member.scene for member in groups[whole[0]]}:
+                return members  # the size changes from date to date
             request.notes.append(f"Taking the files with pixels of {whole[0]}, the finest of {listed(sizes)}.")
         return groups[whole[0]]
     bands = {size: sorted({str(member.band) for member in groups[size]}, key=names.band_key) for size in sizes}

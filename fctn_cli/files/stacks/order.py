@@ -49,7 +49,11 @@ def _own_dates(member: Member) -> Days | None:
     header, axis = member.header, member.time_axis
     if axis is not None and header.coordinate_units[axis] == DATE_UNITS:
         return header.coordinates[axis]
-    return None if header.date is None or member.steps > 1 else (header.date,)
+    if header.date is None or member.steps > 1:
+        return None
+    # The coverage of a daily product can begin on the evening before the day that it is named for.
+    eve = [day for day in names.dates_in(member.name)[:1] if 0 < math.floor(day) - header.date < 0.5]
+    return (eve[0] if eve else header.date,)
 
 
 def _numbered(members: list[Member]) -> bool:
@@ -116,17 +120,21 @@ def _twice(member: Member, day: float, other: Member, other_day: float) -> Input
 def _by_name(members: list[Member], bands: list[str], band_of: list[int]) -> Order:
     """Files whose names differ only in the band are one scene."""
     starts: dict[str, int] = {}
-    taken: dict[tuple[str, int], Member] = {}
     times, length = [], 0
-    for member, band in zip(members, band_of, strict=True):
-        scene = member.name.replace(member.band, "") if bands and member.band else member.name
+    for member in members:
+        scene = member.scene if bands else member.name
         if scene not in starts:
             starts[scene], length = length, length + member.steps
-        taken[scene, band] = member
         times.append(list(range(starts[scene], starts[scene] + member.steps)))
-    if bands and len(taken) == len(bands) and len({member.steps for member in members}) == 1:
+    if len(members) == len(bands) and len({member.steps for member in members}) == 1:
         times = [list(range(member.steps)) for member in members]  # one file for each band, however it is named
+    if len({(own[0], band) for own, band in zip(times, band_of, strict=True)}) < len(members):
+        raise InputError(f"A scene beside {members[0].name} has a band twice. Choose with a quoted glob.")
     return Order(None, bands, times, band_of)
+
+
+def _day(days: float, calendar: str | None) -> str:
+    return dates.text(days, calendar).partition("T")[0]
 
 
 def _describe(request: StackRequest, members: list[Member], order: Order, source: str) -> None:
@@ -134,7 +142,7 @@ def _describe(request: StackRequest, members: list[Member], order: Order, source
     bands = f" and {len(order.bands)} bands ({listed(order.bands)})" if order.bands else ""
     own = members[0].header.calendar
     if days := order.days:
-        span = " to ".join(dict.fromkeys(dates.text(day, own).partition("T")[0] for day in (days[0], days[-1])))
+        span = " to ".join(dict.fromkeys(_day(day, own) for day in (days[0], days[-1])))
         if source == "the names" and len(names.dates_in(members[0].name)) > 1:
             source = f"the names, so that {members[0].name} is of {dates.text(days[order.times[0][0]])}"
         request.notes.append(f"Stacking {what} as {len(days)} dates ({span}){bands}. The dates come from {source}.")
@@ -147,7 +155,7 @@ def _describe(request: StackRequest, members: list[Member], order: Order, source
     for times, band in zip(order.times, order.band_of, strict=True):
         present[times, band] = True
     if gaps := [
-        f"{order.bands[band]} of {dates.text(days[time], own) if days else f'scene {time + 1}'}"
+        f"{order.bands[band]} of {_day(days[time], own) if days else f'scene {time + 1}'}"
         for time, band in np.argwhere(~present)
     ]:
         request.notes.append(f"Taking as a gap what has no file: {listed(gaps)}.")

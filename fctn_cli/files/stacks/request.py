@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from fctn_cli.files.access.reading import Request
@@ -17,6 +18,13 @@ class StackRequest(Request):
     scratch: Path | None = None  # the folder for a working copy; by default the system's temporary one
     quality: tuple[str, ...] | None = None  # for a folder of masks, the layers to look for, best first
     only_quality: bool = False  # whether a folder without those layers is refused, not taken whole
+
+    def holds_mask(self, path: Path) -> bool:
+        return bool(self._mask_files) and path.resolve() in self._mask_files
+
+    @cached_property
+    def _mask_files(self) -> set[Path]:
+        return {file.resolve() for file in self.mask.files} if self.mask else set()
 
 
 def with_missing(header: Header, values: Sequence[float]) -> Header:

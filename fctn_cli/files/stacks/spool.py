@@ -1,7 +1,8 @@
 """Read a stack by regions, with one member open at a time.
 
-A block of the cube has a piece of every file, and a compressed file would be decoded again for each block. So a member
-that is asked for a second time is copied, once and uncompressed, to a nameless file from which all later reads come.
+A block of the cube has a piece of every file, and a compressed file would be decoded again for each block. So members
+that are read in this way, or a second time, are copied uncompressed to a nameless file, from which later reads come.
+One pass from file to file needs no copy.
 """
 
 import math
@@ -69,8 +70,10 @@ class Layer:
         members = self.members
         touched = np.unique(members.slots[region[: members.slots.ndim]])
         touched = touched[touched >= 0]
-        for index in touched[self._visited[touched] & ~self._copied[touched]]:
-            if not members.is_open(index):
+        lead = members.slots.ndim
+        across = len(touched) > 1 and extent(region)[lead:] != members.shape[lead:]
+        for index in touched[(across | self._visited[touched]) & ~self._copied[touched]]:
+            if across or not members.is_open(index):
                 self._copy(index)
         copied = self._copied[touched]
         values = self._spool[region] if self._spool and copied.any() else np.zeros(extent(region), self._dtype)

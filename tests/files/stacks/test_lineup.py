@@ -86,7 +86,7 @@ def test_bytes_that_gdal_takes_for_colours(tmp_path, hidden, count):
 def test_classes_with_a_zero_among_them(tmp_path, series, refusal):
     classes = np.resize(np.uint8([0, 4, 9]), GOOD.shape)
     assert "--mask-classes sentinel2" in refusal(series, mask=raster(tmp_path / "x_SCL.tif", classes))
-    with open_cube(series, mask=raster(tmp_path / "atlas.tif", classes)) as cube:
+    with open_cube(series, mask=raster(tmp_path / "muscles.tif", classes)) as cube:
         assert "several values (4, 9)" in cube.warnings[0]
     assert "fractions" in refusal(series, mask=raster(tmp_path / "q.tif", classes / 2), mask_classes="2")
 

@@ -218,6 +218,20 @@ def test_a_file_without_a_date_of_its_own(scenes, refusal, name, cause):
     assert cause in (line := refusal(scenes)) and name in line
 
 
+def test_scenes_are_not_dropped_for_their_pixel_size(tmp_path, refusal):
+    for k, day in enumerate(DATES):
+        raster(tmp_path / f"{day}_B02.tif", picture(k), 10 + 10 * (k % 2))
+    assert "times the pixel size" in refusal(tmp_path)
+
+
+def test_a_day_whose_coverage_begins_on_its_eve(tmp_path):
+    for day, start in (("20220501", "2022-05-01T00:20Z"), ("20220502", "2022-05-01T23:40Z")):
+        with netCDF4.Dataset(netcdf(tmp_path / f"AQUA_MODIS.{day}.L3m.DAY.nc", picture(0)), "r+") as file:
+            file.time_coverage_start = start
+    with open_cube(tmp_path) as cube:
+        assert_allclose(cube.axes[2].coordinates, [DAYS[0] + 20 / 1440, DAYS[0] + 1], rtol=1e-12)
+
+
 def test_other_units_are_refused(tmp_path, refusal):
     for k, units in enumerate(("K", "kelvin", "degC")):
         netcdf(tmp_path / f"{DATES[k]}.nc", picture(k), units=units)
@@ -245,7 +259,7 @@ def test_numbered_frames_stay_in_natural_order(tmp_path, name):
         assert cube.header.axes == ("time", "row", "column") and cube.axes[2].coordinates is None
 
 
-def test_more_files_than_may_be_open_are_each_decoded_at_most_twice(tmp_path, monkeypatch):
+def test_more_files_than_may_be_open_are_each_decoded_once(tmp_path, monkeypatch):
     series = np.random.default_rng(0).random((150, 6, 5))
     for index, frame in enumerate(series):
         np.save(tmp_path / f"{np.datetime64('2022-01-01') + index}.npy", frame)
@@ -257,7 +271,7 @@ def test_more_files_than_may_be_open_are_each_decoded_at_most_twice(tmp_path, mo
         with open_cube(tmp_path, max_bytes=1000) as cube:
             for row in range(6):
                 assert_array_equal(cube.values[row : row + 1][0], series[:, row].T)
-            assert cube.streams and len(opened) == 300
+            assert cube.streams and len(opened) == 150
             write_cube(tmp_path / "out.frames", cube.values, cube.header, source=cube)
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
