@@ -198,7 +198,10 @@ def _with_bands(request: StackRequest, files: list[Candidate]) -> list[Candidate
     if len({file.band for file in banded}) < 2 and len(banded) < len(usual) / 2:
         return usual
     if others := [file.name for file, band in bands.items() if not band]:
-        request.notes.append(f"Leaving out {len(others)} files whose names have no band, such as {others[0]}.")
+        days = {(), *(tuple(names.dates_in(file.name)[:1]) for file in banded)}
+        lost = [name for name in others if tuple(names.dates_in(name)[:1]) not in days]  # whole scenes, perhaps
+        line = f"Leaving out {len(others)} files whose names have no band, such as {(lost or others)[0]}."
+        (request.warnings if lost else request.notes).append(line)
     return banded
 
 

@@ -58,7 +58,8 @@ def _own_dates(member: Member) -> Days | None:
 
 def _numbered(members: list[Member]) -> bool:
     """Whether these are plain frames, whose names differ only in digits that need not be dates."""
-    plain = not any(member.mapped or member.time_axis is not None or member.band for member in members)
+    plain = not any(member.mapped or member.time_axis is not None for member in members)
+    plain &= len({member.band for member in members}) == 1
     return plain and len({re.sub(r"\d+", "0", member.name) for member in members}) == 1
 
 
@@ -111,7 +112,7 @@ def _twice(member: Member, day: float, other: Member, other_day: float) -> Input
     date = dates.text(day if day == other_day else math.floor(day), member.header.calendar)
     if other is member:
         return InputError(f"{member.name} has the date {date} twice. Remove one of the two from its time axis.")
-    way = "or if they are bands, show where in the name with --name-pattern, such as '%Y%m%d_{band}'"
+    way = "or if they are different bands, give the words that tell them apart to --bands"
     if day != other_day:
         way = "or keep both with a --name-pattern that has the time, such as '%Y%m%dT%H%M%S'"
     return InputError(f"{other.name} and {member.name} are two scenes of one date, {date}. Remove or merge one, {way}.")

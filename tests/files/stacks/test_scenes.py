@@ -224,6 +224,13 @@ def test_scenes_are_not_dropped_for_their_pixel_size(tmp_path, refusal):
     assert "times the pixel size" in refusal(tmp_path)
 
 
+def test_a_date_that_is_left_out_for_want_of_a_band_gets_a_warning(tmp_path):
+    for name in ("20220501_B02", "20220501_B03", "20220501_EVI", "20220506_stack"):
+        raster(tmp_path / f"{name}.tif", picture(0))
+    with open_cube(tmp_path) as cube:
+        assert cube.header.shape == (1, 2, 12, 16) and "20220506_stack.tif" in cube.warnings[0]
+
+
 def test_a_day_whose_coverage_begins_on_its_eve(tmp_path):
     for day, start in (("20220501", "2022-05-01T00:20Z"), ("20220502", "2022-05-01T23:40Z")):
         with netCDF4.Dataset(netcdf(tmp_path / f"AQUA_MODIS.{day}.L3m.DAY.nc", picture(0)), "r+") as file:
@@ -250,7 +257,9 @@ def test_hourly_scenes_and_names_by_a_pattern(tmp_path):
         assert cube.axes[3].coordinates == DAYS
 
 
-@pytest.mark.parametrize("name", ["IMG_20220501_{}.png", "b{}.png", "well_B02_t{}.tif", "mask_{}.png", "20223{}.png"])
+@pytest.mark.parametrize(
+    "name", ["IMG_20220501_{}.png", "b{}.png", "well_B02_20220501_{}.tif", "mask_{}.png", "20223{}.png"]
+)
 def test_numbered_frames_stay_in_natural_order(tmp_path, name):
     for k, number in enumerate((9, 10, 65, 66)):
         Image.fromarray(picture(k)).save(tmp_path / name.format(number))
