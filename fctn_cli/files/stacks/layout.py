@@ -16,6 +16,7 @@ from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
 from fctn_cli.files.lineup import Match, Matches
 
+STORAGE = ("dtype", "scale", "offset", "fill", "sentinels", "valid_range")
 GAINS = ("band_scales", "band_offsets")
 Changes = list[list[Any]]  # each is the keys that lead to an item, and its new value unless it is to be removed
 
@@ -49,7 +50,7 @@ class Place:
 
 
 def storage(header: Header) -> list[Any]:
-    return [header.dtype.name, header.scale, header.offset, header.fill, *header.valid_range]
+    return [header.dtype.name, header.scale, header.offset, header.fill, *header.valid_range, *header.sentinels]
 
 
 def band_gains(header: Header, region: Region) -> tuple[Array, Array]:
@@ -89,15 +90,12 @@ def recalled(stack: Header) -> Iterator[tuple[Header, Place]]:
         record["coordinates"] = list(record["coordinates"].values())
         header = Header(**{item.name: record[item.name] for item in fields(Header) if item.name in record})
         if not keeps_storage(stack):
-            same = {
-                name: getattr(stack, name) for name in ["dtype", "scale", "offset", "fill", "sentinels", "valid_range"]
-            }
+            same = {name: getattr(stack, name) for name in STORAGE}
             gains = {key: metadata.get(key) for key in GAINS}
             header = replace(header, **same, metadata=header.metadata | gains)
-        yield (
-            header if stack.units == layout.get("units") else replace(header, units=stack.units),
-            Place(**record["place"]),
-        )
+        if stack.units != layout.get("units"):
+            header = replace(header, units=stack.units)
+        yield header, Place(**record["place"])
 
 
 def keeps_storage(stack: Header) -> bool:

@@ -39,7 +39,7 @@ def stacked(request: StackRequest) -> Stored:
     header = _header(members, model, [own[index] for index in sequence], order)
 
     gains = len({str([member.header.metadata.get(key) for key in GAINS]) for member in members}) > 1
-    mixed = gains or len({(*layout.storage(each.header), each.header.sentinels) for each in members}) > 1
+    mixed = gains or len({tuple(layout.storage(member.header)) for member in members}) > 1
     if mixed:
         dtype = np.result_type(*{member.header.value_dtype for member in members}, *[np.float64] * gains)
         header = header.as_float(dtype)

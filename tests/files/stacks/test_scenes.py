@@ -153,6 +153,14 @@ def test_each_scene_has_its_own_packing_and_its_extras_have_none(tmp_path, rewri
         assert_array_equal(file.read(1), picture(3))
 
 
+def test_an_error_of_zero_is_not_moved_off_the_inputs_missing_value(tmp_path):
+    for day in DATES:
+        raster(tmp_path / f"in/{day}.tif", picture(0, dtype="float32"))
+    with open_cube(tmp_path / "in", missing=[0]) as cube:
+        write_cube(tmp_path / "errors.frames", np.zeros(SERIES.shape), cube.header.as_errors())
+    assert not pixels(tmp_path / "errors.frames/2022-05-01.tif").any()
+
+
 @pytest.mark.parametrize("steps", [[[3], [2], [1], [0]], [3, 2, 1, 0], [[1, 3], [0], [2]]], ids=["one", "none", "many"])
 def test_netcdf_files_with_any_time_axis(tmp_path, rewrite, steps):
     series = np.moveaxis(SERIES, -1, 0).astype("f4")
