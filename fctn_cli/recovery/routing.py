@@ -11,7 +11,7 @@ from fctn_cli.recovery.damage import plain
 from fctn_cli.recovery.damage.holes import depths, find_holes, long_runs, mirrored, persistence, slices_with_samples
 from fctn_cli.recovery.damage.tubes import find_bad_tubes
 from fctn_cli.recovery.monitor import Monitor
-from fctn_cli.recovery.problem import Damage, Method, Problem, Recovery
+from fctn_cli.recovery.problem import EFFORTS, Damage, Method, Problem, Recovery, State
 from fctn_cli.recovery.scattered import recover_scattered
 
 
@@ -36,10 +36,7 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     if lost := _lost_slices(known):
         around = _recover_kept_slices(problem, *lost, method, monitor.within("kept slices"))
     elif damage.noisy or not (holes | known).all():
-        # Message passing diverges in a hole among dense samples. Pinholes it can bear, and false samples cost more.
-        wide = min(persistence(~holes, axis) for axis in (-2, -1)) > 0.5
-        papered = replace(problem, observed=mirrored(observed, long_runs(holes))) if wide else problem
-        around = recover_scattered(papered, method, monitor)
+        around = recover_scattered(_without_wide_holes(problem, holes, method, monitor), method, monitor)
         around.values[holes] = np.nan
         around.outliers = None if around.outliers is None else around.outliers & known
     else:
@@ -56,6 +53,29 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
         history=around.history + filled.history,
         findings=around.findings | {"holes": filled.findings},
     )
+
+
+def _without_wide_holes(problem: Problem, holes: Array, method: Method, monitor: Monitor) -> Problem:
+    """Put false samples into wide holes, in which message passing would diverge. Pinholes it can bear.
+
+    They are a quick fill plus the mirrored residuals of the surroundings, and so have the same noise, outliers and
+    sampling rate. The mirrored surroundings alone, which serve for that quick pass, would leak into other pictures.
+    """
+    observed, wide = problem.observed, long_runs(holes)
+    if not wide.any() or min(persistence(~holes, axis) for axis in (-2, -1)) <= 0.5:
+        return problem
+    quick = Method(effort=EFFORTS["fast"], seed=method.seed)
+
+    def rough() -> State:
+        around = recover_scattered(replace(problem, observed=mirrored(observed, wide)), quick, Monitor())
+        trusted = np.isfinite(observed) & (True if around.outliers is None else ~around.outliers)
+        holed = np.where(wide, np.nan, np.where(trusted, observed, around.values))
+        filled = fill_gaps(replace(problem, observed=holed, damage=Damage(), wanted=None), quick, Monitor()).values
+        return {"false": filled + mirrored(observed - around.values, wide)}
+
+    with monitor.journal.stage("first fill of the holes"):
+        false = monitor.once("first fill", rough)["false"].clip(np.nanmin(observed), np.nanmax(observed))
+    return replace(problem, observed=np.where(wide, false, observed))
 
 
 def _lines_of_some_pictures(known: Array) -> bool:

@@ -85,3 +85,13 @@ def test_a_passing_object_is_removed_only_when_asked():
 def test_regions_need_dates_and_the_default_method(array, options, words):
     with pytest.raises(ValueError, match=words):
         fctn_cli.robust(array, outliers="regions", **options)
+
+
+def test_what_fills_a_hole_for_the_denoiser_does_not_leak_into_other_frames():
+    rng = np.random.default_rng(0)
+    still = np.repeat(0.6 * scene((40, 60, 1)) + 0.3 * (scene((40, 60, 1), 1) > 0.5), 16, 2)
+    observed = still + 0.01 * rng.standard_normal(still.shape)
+    for frame in range(16):
+        observed[10:24, 3 * frame : 3 * frame + 14, frame] = np.nan
+    result = fctn_cli.restore(observed, command="robust", noise="gaussian", axes="YXT", effort="fast", error=False)
+    assert psnr(still[10:24], result.values[10:24]) > 45
