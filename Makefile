@@ -1,6 +1,5 @@
 # Every target sets up what it needs in .venv, with the Python 3.11 or later that PYTHON names.
 PYTHON ?= python3
-DATA ?= ../shared/data/cubes
 BIN := .venv/bin
 
 .PHONY: demo demo-data test test-lowest lint bench bench-scale
@@ -25,12 +24,12 @@ lint: .venv/all,dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# SECTIONS picks some of the tables; see docs/benchmarks.md.
+# DATA names a folder of further cubes and series, and SECTIONS picks some of the tables; see docs/benchmarks.md.
 bench: .venv/bench.installed
-	$(BIN)/python -m benchmarks --data $(DATA) $(SECTIONS)
+	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA)) $(SECTIONS)
 
 bench-scale: .venv/bench.installed
-	$(BIN)/python -m benchmarks scale
+	$(BIN)/python -m benchmarks scale stacks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

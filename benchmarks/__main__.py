@@ -1,34 +1,52 @@
 """python -m benchmarks [--data FOLDER] [SECTION ...] prints the tables of docs/benchmarks.md."""
 
 import argparse
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import ablation, completion, compression, gaps, iteration, scale, solvers
+from benchmarks import ablation, completion, compression, gaps, iteration, scale, solvers, stacks, sweep
+from benchmarks.data import gather, present, usual_clip
 from benchmarks.harness import read
 
-SECTIONS: dict[str, Callable[[Path], None]] = {
-    "completion": completion.run,
-    "preset": completion.run_preset,
-    "start-up": completion.run_start_up,
-    "threads": completion.run_threads,
-    "iteration": iteration.run,
-    "compression": lambda data: compression.run(read(data / "mri_full.h5")),
-    "gaps": gaps.run,
-    "blocks": scale.run_blocks,
-    "ablation": ablation.run,
-    "solvers": solvers.run,
-    "scale": scale.run,
-}
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(), help="the folder of the cubes that docs/benchmarks.md lists")
-parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all but scale)")
-arguments = parser.parse_args()
-sections = arguments.sections or [name for name in SECTIONS if name != "scale"]
-if unknown := set(sections) - set(SECTIONS):
-    parser.error(f"there is no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
-if sections != ["scale"] and not (arguments.data / "video.h5").exists():
-    parser.error(f"{arguments.data} does not hold the cubes; name their folder with DATA=")
-for section in sections:
-    SECTIONS[section](arguments.data)
+def _bound(data: Path) -> None:
+    cubes = [usual_clip(data), *present(data, "hyperspectral", "mri", "faces")]
+    compression.run_bound((path.stem, read(path)) for path in cubes)
+
+
+Section = Callable[[Path], None]
+SECTIONS: dict[str, Section] = {
+    "completion": completion.run,
+    "gaps": gaps.run,
+    "ablation": ablation.run,
+    "sweep": sweep.run,
+    "solvers": solvers.run,
+    "bound": _bound,
+    "tucker": lambda data: compression.run(read(present(data, "mri_full", "hyperspectral")[0])),
+    "blocks": scale.run_blocks,
+    "threads": completion.run_threads,
+    "start-up": completion.run_start_up,
+    "iteration": iteration.run,
+}
+SLOW: dict[str, Section] = {"large-solvers": solvers.run_large, "scale": scale.run, "stacks": stacks.run}
+
+
+def main() -> None:
+    known = SECTIONS | SLOW
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with the further cubes and series of docs/benchmarks.md")
+    parser.add_argument("sections", nargs="*", help=f"{', '.join(SECTIONS)} by default; or {', '.join(SLOW)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(known):
+        parser.error(f"there is no section {unknown.pop()}; choose from {', '.join(known)}")
+    if arguments.data and not arguments.data.is_dir():
+        parser.error(f"{arguments.data} is not a folder; leave out DATA= to use the cubes that packages ship")
+    with tempfile.TemporaryDirectory() as folder:
+        gather(Path(folder), arguments.data)
+        for section in arguments.sections or SECTIONS:
+            known[section](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""The whole command against a plain ADMM and TensorLy, and the costs of start-up and of a single thread."""
+"""The whole command against the paper's model and TensorLy, and the costs of start-up and of a single thread."""
 
 import statistics
 import sys
@@ -6,16 +6,15 @@ import tempfile
 import time
 from pathlib import Path
 
-import h5py
 import numpy as np
 from tensorly import cp_to_tensor
 from tensorly.decomposition import parafac
 
+from benchmarks.data import present, usual_clip, write_cube
 from benchmarks.harness import FCTN, fctn, read, row, table, unit_range, wall_seconds
 from fctn_cli.arrays import Array
 from fctn_cli.degrade import Degradation, Degraded
 from fctn_cli.metrics import measure
-from tests.oracle import reference_admm
 
 
 def masked_cp(observed: Array) -> Array:
@@ -25,35 +24,22 @@ def masked_cp(observed: Array) -> Array:
 
 
 def run(data: Path) -> None:
-    truth = unit_range(read(data / "video.h5"))
+    truth = unit_range(read(clip := usual_clip(data)))
     observed = Degraded(truth, 0, 1, Degradation(sampling_rate=0.05))[()]
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("truth", truth), ("observed", observed)):
-            with h5py.File(Path(folder, f"{name}.h5"), "w") as file:
-                file["data"] = values
+            write_cube(Path(folder, f"{name}.h5"), values)
         job = "complete", Path(folder, "observed.h5"), "--reference", Path(folder, "truth.h5")
-        for flags, repeats in (("--effort fast", 3), ("", 3), ("--effort best", 1)):
+        for flags, repeats in (("--effort fast", 3), ("", 3), ("--effort best", 1), ("--preset paper", 1)):
             report = fctn(*job, *flags.split(), repeats=repeats)
             results[f"`fctn complete {flags}".strip() + "`"] = report["wall"], report["mpsnr"]
-    for name, method in (("TensorLy masked CP", masked_cp), ("reference ADMM", reference_admm)):
-        started = time.perf_counter()
-        result = method(observed)
-        seconds = time.perf_counter() - started
-        results[name] = seconds, measure(truth, np.where(np.isnan(observed), result, observed), 0, 1).mpsnr
-    table("`video` at 5%:", "method", "seconds", "time ÷ TensorLy's", "speed-up on the reference", "MPSNR")
+    started = time.perf_counter()
+    result = np.where(np.isnan(observed), masked_cp(observed), observed)
+    results["TensorLy masked CP"] = (peer := time.perf_counter() - started), measure(truth, result, 0, 1).mpsnr
+    table(f"`{clip.stem}` at 5%:", "method", "seconds", "time ÷ TensorLy's", "MPSNR")
     for name, (seconds, mpsnr) in results.items():
-        share, speed_up = seconds / results["TensorLy masked CP"][0], results["reference ADMM"][0] / seconds
-        row(name, f"{seconds:.1f}", f"{share:.2f}", f"{speed_up:.0f}×", f"{mpsnr:.2f}")
-
-
-def run_preset(data: Path) -> None:
-    table("`video` at 5%, under `--preset paper`:", "seed", "MPSNR")
-    for seed in range(3):
-        row(
-            seed,
-            f"{fctn('complete', data / 'video.h5', '--sr', 0.05, '--preset', 'paper', '--seed', seed)['mpsnr']:.2f}",
-        )
+        row(name, f"{seconds:.1f}", f"{seconds / peer:.2f}", f"{mpsnr:.2f}")
 
 
 def run_start_up(data: Path) -> None:
@@ -67,8 +53,7 @@ def run_start_up(data: Path) -> None:
 
 def run_threads(data: Path) -> None:
     table("One thread against two, for the whole command:", "job", "1 thread", "2 threads", "speed-up")
-    paper = "--sr 0.05 --preset paper --solver fixed-rank"
-    for cube, flags in (("video", "--sr 0.05"), ("mri_full", "--sr 0.01"), ("video", paper)):
-        job = "complete", data / f"{cube}.h5", *flags.split()
-        one, two = (fctn(*job, "--threads", count)["wall"] for count in (1, 2))
-        row(f"`{cube} {flags}`", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}×")
+    large = present(data, "mri_full", "hyperspectral")[0]
+    for cube, flags in ((usual_clip(data), "--sr 0.05"), (large, "--sr 0.01")):
+        one, two = (fctn("complete", cube, *flags.split(), "--threads", count)["wall"] for count in (1, 2))
+        row(f"`{cube.stem} {flags}`", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}×")

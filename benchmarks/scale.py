@@ -3,14 +3,12 @@
 import tempfile
 from pathlib import Path
 
-import h5py
-
-from benchmarks.data import big_buck_bunny
+from benchmarks.data import clip, present, usual_clip, write_cube
 from benchmarks.harness import fctn, row, table
 
 
 def run(data: Path) -> None:
-    video = big_buck_bunny(frames=50)
+    video = clip("bigbuckbunny", 50)
     tenth, fifth = video[246:474, 437:842], video[180:540, 400:880].astype("float64")
     runs = (tenth, "--max-memory 4G"), (video, "--max-memory 4G"), (fifth, "--max-memory 190M --effort fast")
     table(
@@ -18,8 +16,7 @@ def run(data: Path) -> None:
     )
     for cube, flags in (*runs, (fifth, "--effort fast")):
         with tempfile.TemporaryDirectory() as folder:
-            with h5py.File(Path(folder, "video.h5"), "w") as file:
-                file["data"] = cube
+            write_cube(Path(folder, "video.h5"), cube)
             report = fctn("complete", Path(folder, "video.h5"), "--sr", 0.01, *flags.split())
         name, seconds = f"{'×'.join(map(str, cube.shape))} {cube.dtype}", report["wall"]
         figures = (
@@ -40,18 +37,11 @@ def run_blocks(data: Path) -> None:
         "in blocks",
         "peak MiB",
     )
-    for cube, rate in (
-        ("video", 0.05),
-        ("mri", 0.01),
-        ("hyperspectral", 0.01),
-        ("hyperspectral", 0.05),
-        ("faces", 0.01),
-    ):
-        whole, cut = (
-            fctn("complete", data / f"{cube}.h5", "--sr", rate, *cap) for cap in ((), ("--max-memory", "256M"))
-        )
+    others = present(data, "hyperspectral", "mri", "faces")
+    for cube, rate in ((usual_clip(data), 0.05), *((path, 0.01) for path in others)):
+        whole, cut = (fctn("complete", cube, "--sr", rate, *cap) for cap in ((), ("--max-memory", "256M")))
         row(
-            f"`{cube}` at {rate:.0%}",
+            f"`{cube.stem}` at {rate:.0%}",
             f"{whole['mpsnr']:.2f}",
             cut["blocks"],
             f"{cut['mpsnr']:.2f}",
