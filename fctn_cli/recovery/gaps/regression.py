@@ -30,6 +30,7 @@ SHARPNESS = 6  # the power of its correlation with the picture, to which a predi
 NEARNESS = 40  # the prior variance is 1 + NEARNESS / (1 + steps)² times as large for a picture that many steps away
 PRIOR_SAMPLES = 35  # the prior counts as this many independent samples
 LEAST_RIDGE = 0.01
+PROBES = 250  # pixels that show how often
 DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
 REFITS = 2
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
@@ -87,6 +88,7 @@ class Regression:
         self.shape, self.places, self.seed = values.shape, places, seed
         self.values, self.weight = (array.reshape(-1, *array.shape[-2:]) for array in (values, weight))
         self.counts = self.weight.sum((1, 2))
+        self.missing = np.ascontiguousarray((self.weight == 0).reshape(len(self.weight), -1).T)
         self.seen = self.weight.any(0)
         needed = np.ones_like(self.seen) if wanted is None else wanted | self.seen
         clearest_first = np.argsort(-self.counts, kind="stable")
@@ -186,8 +188,8 @@ class Regression:
         nearness = np.prod(1 + NEARNESS / (1 + np.abs(self.places - self.places[target])) ** 2, axis=1)
         nearness[(self.counts == 0) | (np.arange(len(nearness)) == target)] = 0
         near = np.argsort(-nearness, kind="stable")[: min(NEAREST, np.count_nonzero(nearness))]
-        known, weights = self.weight[target] > 0, self.weight.reshape(len(self.weight), -1)
-        missing, in_gaps = (_missing_shares(weights, near, part, rng) for part in (known, self.seen & ~known))
+        known = self.weight[target] > 0
+        missing, in_gaps = (_missing_shares(self.missing, part, rng)[near] for part in (known, self.seen & ~known))
         correlation = survey[near] @ survey[target]
         prior = (
             (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * (in_gaps - missing < ABSENT) * (1.05 - in_gaps)
@@ -212,12 +214,12 @@ class _Model:
         return traits.reshape(len(traits), -1), np.append(relevance, np.ones(len(own)))
 
 
-def _missing_shares(weights: Array, which: Array, part: Array, rng: np.random.Generator) -> Array:
-    """For each of `which` pictures, about the share of the pixels in `part` that it lacks."""
+def _missing_shares(missing: Array, part: Array, rng: np.random.Generator) -> Array:
+    """For each picture, about the share of the pixels in `part` that it lacks. `missing` is pixels × pictures."""
     pixels = np.flatnonzero(part)
     if not len(pixels):
-        return np.zeros(len(which))
-    return 1 - weights[which[:, None], np.sort(rng.choice(pixels, 200))].mean(1)
+        return np.zeros(missing.shape[1])
+    return missing[rng.choice(pixels, PROBES)].sum(0, dtype=np.uint8) / PROBES
 
 
 def _filtered(pictures: Array) -> Array:

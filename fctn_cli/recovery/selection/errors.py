@@ -20,15 +20,18 @@ PRIOR_SAMPLES = 30  # independent samples, that the prior on the coefficients co
 WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
 MARGIN = 1.0  # standard deviations, by which a clue may lie beyond the range that was validated
 STEPS = 12  # of Fisher scoring
+NOISE_DOUBT, MODEL_DOUBT = 0.03, 0.4  # the relative errors of a measured noise variance, and of a model's own variance
+EVEN_SHARE = 0.3  # of the variance is spread evenly under noise, which hides how small the smallest errors are
 LEAST_VARIANCE = 1e-14
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """variance = exp(intercept + Σ coefficient · clue), with each clue held between `low` and `high`."""
+    """variance = floor + exp(intercept + Σ coefficient · clue), with each clue held between `low` and `high`."""
 
     intercept: float
     coefficients: Array
+    floor: float
     low: Array
     high: Array
     widening: float  # the factor on the variance that gives the coverage; without it, the mean square is right
@@ -39,11 +42,14 @@ class ErrorModel:
         total = np.full(clues.shape[1:], self.intercept, np.float32)
         for clue, coefficient, low, high in zip(clues, self.coefficients, self.low, self.high, strict=True):
             total += np.float32(coefficient) * clue.clip(np.float32(low), np.float32(high))
-        return np.exp(total.clip(-60, 30))
+        return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
 
 
-def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float = 0.0) -> ErrorModel:
-    """Fit the `residual` of each `held` sample. `noise` is the variance of the samples, which is no error."""
+def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expected: float) -> ErrorModel:
+    """Fit the `residual` of each `held` sample.
+
+    `noise` is the samples' own variance, which is no error. With it comes the variance that a model `expected`.
+    """
     chosen = np.unique(np.linspace(0, len(residual) - 1, MOST_SAMPLES).astype(int))
     index, weight = held.index[chosen], held.weight[chosen].astype(np.float64) + 1e-12
     squares, seen = residual[chosen].astype(np.float64) ** 2 + LEAST_VARIANCE, clues.at(index).astype(np.float64)
@@ -73,14 +79,20 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float = 0.0)
         covered[part] = ratios[part] <= WIDTH**2 * widening(~part)
     fitted = fit(np.ones(len(index), bool))
     coefficients = fitted[1:] / np.maximum(spread, 0.3) + clues.prior
-    level = 1.0 if noise else float(weight @ squares / (weight @ np.exp(design @ fitted + offset)))
+    mean = float(np.average(squares, weights=weight))
+    if noise:  # a small difference of two large variances, each in doubt
+        doubts = noise**2 * (2 / len(index) + NOISE_DOUBT**2), (MODEL_DOUBT * expected) ** 2
+        mean = float(np.average([max(mean - noise, expected / 2), expected], weights=doubts[::-1]))
+    even = EVEN_SHARE * bool(noise)
+    level = (1 - even) * mean / np.average(np.exp(design @ fitted + offset), weights=weight)
     margin = np.where(clues.prior == 0, MARGIN * spread, np.inf)
     return ErrorModel(
         float(fitted[0] - coefficients @ centre + np.log(level)),
         coefficients,
+        even * mean,
         seen.min(1) - margin,
         seen.max(1) + margin,
-        widening(slice(None)) / level,
+        1.0 if noise else widening(slice(None)) / float(level),
         float(np.average(covered, weights=weight)),
     )
 

@@ -11,6 +11,7 @@ from fctn_cli.recovery.selection.holdout import passing_gaps
 from fctn_cli.recovery.selection.neighbourhoods import blurred
 from fctn_cli.recovery.selection.selector import Selection
 
+MISFIT = 1.25  # real data is not Gaussian, and errs by this much more variance than the spectral model expects
 SURVEYED = 20_000  # entries of the real gaps, over which the variance is averaged
 
 
@@ -22,7 +23,7 @@ class Uncertainty:
         held, known = task.held, task.samples.weight > 0
         if held.validates:
             self._model = fit_errors(
-                Clues(task, chosen.estimate, chosen.residuals()), held, chosen.misses, task.samples.noise
+                Clues(task, chosen.estimate, chosen.residuals()), held, chosen.misses, task.samples.noise, _posterior_variance(task)
             )
             if task.method.wants_error:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)
@@ -79,6 +80,14 @@ class Uncertainty:
             table[..., level] = total / max(count, 1)
         table = np.maximum.accumulate(table, -1)
         return blurred(table[..., np.maximum(depth, 0)], 1, 2) * beyond
+
+
+def _posterior_variance(task: Task) -> float:
+    """The error's variance by the spectral model's own account, if there is one."""
+    if not task.spectral:
+        return 0.0
+    fit = task.spectral[0]
+    return MISFIT * float(fit.spectrum.mean(fit.spectrum.power * (1 - fit.gain)).item())
 
 
 def _anywhere(known: Array) -> Array:
