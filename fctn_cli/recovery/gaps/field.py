@@ -28,7 +28,7 @@ LONG_RANGE = 300  # pixels, if it never does
 STIFFNESSES = (0, 0.3, 1, 3, 10, 30, 100)
 NUGGETS = (0.003, 0.03, 0.1, 0.3, 1, 3, 10)  # as multiples of the field's semivariance between neighbours
 STRETCHES, ANGLES = (1.6, 2.8, 5), 12  # ratios of L's two principal weights; beyond 5.8 an edge's would be negative
-TREND_DOUBT = 0.5  # a plane is halved if it explains this much variance for each unit that it leaves
+TREND_DOUBT = 0.3  # a plane is halved if it explains this much variance for each unit that it leaves
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
-from fctn_cli.recovery.damage.holes import slices_with_samples
+from fctn_cli.recovery.damage.holes import depths, slices_with_samples
 from fctn_cli.recovery.gaps.field import Field, krige
 from fctn_cli.recovery.gaps.interpolation import across_pictures, krige_slices, linear_weights, steps_along
 from fctn_cli.recovery.gaps.regression import Regression
@@ -20,9 +20,9 @@ from fctn_cli.recovery.selection.window import TRIAL_ENTRIES
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.tensor.transforms import apply_along
 
-FIELD_STEPS = 10  # of the multigrid solver, where the field is all that there is to go on
+FIELD_STEPS = 4  # of the multigrid solver, for each doubling of the depth of the widest gap
 TILE_SIDE, TILE_OVERLAP = 48, 0.2
-LEAST_GAIN = 0.02  # dB on the trial, for a costly step to run on all
+SECOND_SWEEP = 0.03  # the share of the trial's error that the second sweep, with all the samples, removes
 
 
 def _kind(task: Task) -> str:
@@ -71,10 +71,12 @@ def _field(task: Task) -> Fit:
 
     def fill(task: Task) -> State:
         values, weight = task.samples.values, task.samples.weight
-        pictures = values.copy()
+        pictures, seen = values.copy(), weight.any(tuple(range(weight.ndim - 2)))
+        wanted = task.problem.wanted
+        steps = FIELD_STEPS * (1 + int(depths(seen)[... if wanted is None else wanted].max(initial=0)))
 
         def one(index: tuple[int, ...]) -> Field:
-            estimate, field = krige(values[index], weight[index], FIELD_STEPS)
+            estimate, field = krige(values[index], weight[index], steps)
             np.copyto(pictures[index], estimate, where=weight[index] == 0)
             return field
 
@@ -95,9 +97,7 @@ def _regression(task: Task) -> Fit:
     def regression(task: Task) -> Regression:
         return Regression(task.samples.values, task.samples.weight, places, task.problem.wanted, task.method.seed)
 
-    judged = (
-        np.unique(held.index // math.prod(shape[-2:])) if task.method.effort.refines_gaps else np.array([], int)
-    )
+    judged = np.unique(held.index // math.prod(shape[-2:])) if task.method.effort.refines_gaps else np.array([], int)
     tried = set(_spread_out(judged, TRIAL_ENTRIES // math.prod(shape[-2:])).tolist())
 
     def first_sweep() -> State:
@@ -122,7 +122,9 @@ def _regression(task: Task) -> Fit:
         return result(task)
 
     settings = {"share_of_like_pixels": round(share, 3)}
-    return Fit(result(task), again, settings, residuals=lambda: state["residuals"].reshape(shape))
+    return Fit(
+        result(task), again, settings, discount=SECOND_SWEEP, residuals=lambda: state["residuals"].reshape(shape)
+    )
 
 
 def _bridging_axis(task: Task) -> int:
@@ -164,9 +166,7 @@ def _local_spectra(task: Task) -> Fit:
         blend = partial(tiling.blend, change, 1, partial(task.monitor.advance, "local spectra"))
         return task.monitor.once("local spectra", lambda: {"local spectra": start + blend()})
 
-    assert task.start is not None
-    trial = refined(task)
-    return Fit(trial if _paying_share(task, task.start, trial["local spectra"]) else {}, refined)
+    return Fit(refined(task), refined)
 
 
 def _spread_out(items: Array, most: int) -> Array:
@@ -180,9 +180,8 @@ def _paying_share(task: Task, before: Array, after: Array) -> float:
     held = task.held.among(task.held.residual(before) != task.held.residual(after))
     if not len(held.index):
         return 0.0
-    share = float(held.best_mix([before, after])[1])
-    mixed = held.weight @ ((1 - share) * held.residual(before) + share * held.residual(after)) ** 2
-    return share if held.weight @ held.residual(before) ** 2 > 10 ** (LEAST_GAIN / 10) * mixed else 0.0
+    mix = held.best_mix([before, after])
+    return float(mix[1]) if held.pays([before, after], mix) else 0.0
 
 
 def _refines(task: Task) -> bool:

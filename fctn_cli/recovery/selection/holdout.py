@@ -19,6 +19,7 @@ PICTURE_PARTS = 3  # along each side: more spread the trial wider, and cut its g
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
 FEWEST_JUDGES = 30  # with fewer, even independent errors leave their root mean square in doubt by over a quarter
+LEAST_GAIN = 0.03  # dB, for a step to be worth running again on all the samples
 WEIGHT_DOUBT = 0.1  # the prior variance of a blend's weights about an even split
 
 
@@ -53,14 +54,26 @@ class HeldOut:
             residual = residual * scale.ravel()[self.index // (estimate.shape[-2] * estimate.shape[-1])]
         return float(np.sqrt(np.sum(self.weight * residual**2) / max(self.weight.sum(), 1e-9)))
 
-    def best_mix(self, estimates: Sequence[Array]) -> Array:
-        """The weights, not negative and with a sum of 1, of the mix of `estimates` that errs least."""
+    def pays(self, estimates: Sequence[Array], mix: Array, discount: float = 0.0) -> bool:
+        """Whether the `mix` of `estimates` is clearly better than the first alone."""
+        moments = self._moments(estimates, discount)
+        return bool(moments[0, 0] > 10 ** (LEAST_GAIN / 10) * (mix @ moments @ mix))
+
+    def _moments(self, estimates: Sequence[Array], discount: float) -> Array:
         errors = np.stack([self.residual(each) * np.sqrt(self.weight) for each in estimates], dtype=np.float64)
-        moments = errors @ errors.T
+        errors[0] *= 1 - discount
+        return errors @ errors.T
+
+    def best_mix(self, estimates: Sequence[Array], discount: float = 0.0) -> Array:
+        """The weights, not negative and with a sum of 1, of the mix of `estimates` that errs least.
+
+        The first estimate's errors are taken to be smaller by the share `discount`.
+        """
+        moments = self._moments(estimates, discount)
         moments += (np.diag(moments).min() / max(self.weight.sum() / self.clump, 10) / WEIGHT_DOUBT + 1e-20) * np.eye(
-            len(errors)
+            len(moments)
         )
-        mix, active = np.zeros(len(errors)), np.arange(len(errors))
+        mix, active = np.zeros(len(moments)), np.arange(len(moments))
         while True:
             weights = np.linalg.lstsq(moments[np.ix_(active, active)], np.ones(len(active)), rcond=None)[0]
             if weights.min() >= 0:

@@ -66,11 +66,11 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     journal, held = task.monitor.journal, task.held
     local = [row for row in estimators if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
     history: list[dict[str, Any]] = []
-    rounds, estimate = _run([row for row in estimators if row not in local], task, history)
+    rounds, estimate = _run([row for row in estimators if row not in local], task, history, 0.0)
     misses = held.residual(estimate)
     if local:
         window, inside = trial_window(replace(task, start=estimate))
-        later, refined = _run(local, window, history)
+        later, refined = _run(local, window, history, max(fit.discount for _, _, fit in rounds[0].fits))
         before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
         misses *= np.sqrt((window.held.weight @ after**2 + 1e-30) / (before + 1e-30))
         rounds, misses[inside] = rounds + later, after
@@ -87,7 +87,9 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     return Selection(estimate, misses, error, rounds, history, findings)
 
 
-def _run(estimators: Sequence[Estimator], task: Task, history: list[dict[str, Any]]) -> tuple[list[Round], Array]:
+def _run(
+    estimators: Sequence[Estimator], task: Task, history: list[dict[str, Any]], discount: float
+) -> tuple[list[Round], Array]:
     """The rounds that had a candidate, and the last one's mix. Their iterations are added to `history`."""
     journal, rounds = task.monitor.journal, []
     for number, rows in groupby(sorted(estimators, key=lambda row: row.round), key=lambda row: row.round):
@@ -104,7 +106,7 @@ def _run(estimators: Sequence[Estimator], task: Task, history: list[dict[str, An
                 fits.append((stage, list(fit.candidates), replace(fit, candidates={})))
             del fit
         if fits:
-            weights = _weights(task, candidates, fits)
+            weights = _weights(task, candidates, fits, discount)
             start = mixed(list(candidates.values()), np.array([*weights.values()]))
             task = replace(task, start=start)
             rounds.append(Round(number, weights, fits))
@@ -126,10 +128,15 @@ def _repeat(rounds: list[Round], task: Task) -> Task:
     return task
 
 
-def _weights(task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]]) -> dict[str, float]:
-    mix = task.held.best_mix(list(candidates.values()))
+def _weights(
+    task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]], discount: float
+) -> dict[str, float]:
+    estimates = list(candidates.values())
+    mix = task.held.best_mix(estimates, discount)
     if task.pattern == "gaps":
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
+        if START in candidates and not task.held.pays(estimates, mix, discount):
+            mix = np.eye(len(mix))[0]
     for _, names, fit in fits:
         place = list(candidates).index(names[0])
         if mix[place] < fit.least_share:

@@ -23,7 +23,11 @@ class Uncertainty:
         held, known = task.held, task.samples.weight > 0
         if held.validates:
             self._model = fit_errors(
-                Clues(task, chosen.estimate, chosen.residuals()), held, chosen.misses, task.samples.noise, _posterior_variance(task)
+                Clues(task, chosen.estimate, chosen.residuals()),
+                held,
+                chosen.misses,
+                task.samples.noise,
+                _posterior_variance(task),
             )
             if task.method.wants_error:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)
