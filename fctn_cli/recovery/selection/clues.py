@@ -17,6 +17,16 @@ REGIONS = 4  # along each side of a picture
 FLOOR = 0.01  # of a quantity's mean, added before its logarithm is taken
 DEEP = 4  # log₂ of the depth in a gap at which the samples around tell no more than their mean
 EVIDENCE = 0.03  # the density of samples at which their local mean is half trusted
+# The coefficients that real series and videos usually give. Held-out samples move them as far as they have evidence.
+EXPECTED = {
+    "near roughness": 0.15, "far roughness": 0.15, "near samples": -0.6, "pixel's samples": -0.4, "far change": 0.05,
+    "samples beside": -0.5, "depth": 0.25, "shallowness": -0.5,
+    "semivariance": 0.9, "near residuals": 0.3, "pixel's residuals": 0.3,
+}  # fmt: skip
+WITHOUT_RESIDUALS = {
+    "near roughness": 0.25, "far roughness": 0.3, "near change": 0.1, "far change": 0.15, "pictures beside": -0.3,
+    "depth": 0.7, "shallowness": -1,
+}  # fmt: skip
 
 
 class Clues:
@@ -41,8 +51,8 @@ class Clues:
         self._pixel_roughness = _relative_mean(roughness, np.ones_like(roughness))
         if self._residuals is not None:
             self._pixel_residual = _relative_mean(self._residuals**2, self._weight)
-        expected = {"near roughness": 0.3} if residuals is None else {"semivariance": 0.7, "near residuals": 0.4}
-        self.prior = np.array([expected.get(name, 0) for name in self._of(slice(0, 1))])
+        expected = EXPECTED | (WITHOUT_RESIDUALS if residuals is None else {})
+        self.prior = np.array([expected.get(name.split(" along")[0], 0) for name in self._of(slice(0, 1))])
 
     def _pictures(self, array: Array) -> Array:
         return array.reshape(-1, *self.shape[-2:])
@@ -88,7 +98,6 @@ class Clues:
         clues = {
             "near roughness": np.log(near + self._floor),
             "far roughness": np.log(blurred(near, 2, 4) + self._floor),
-            "picture's roughness": np.log(near.mean((1, 2), keepdims=True) + self._floor),
             "pixel's roughness": self._pixel_roughness,
             "near samples": np.sqrt(density - weight / 4 + 1e-6),
             "pixel's samples": np.sqrt(np.abs(self._coverage - weight / len(self._weight))),
@@ -97,6 +106,8 @@ class Clues:
         }
         for axis in range(len(self._steps)):
             clues |= self._along(axis, piece)
+        if self._residuals is None:
+            clues["picture's roughness"] = np.log(near.mean((1, 2), keepdims=True) + self._floor)
         if self._gaps:
             depth = blurred(depths(weight > 0).astype(np.float32), 1, 2)
             clues |= {"depth": depth, "shallowness": np.exp(-depth)}
@@ -116,10 +127,10 @@ class Clues:
         apart = np.abs(self._steps[axis] - self._steps[axis][place, None])
         nearness = np.sum(lines * (apart > 0) / (0.5 + apart) ** 2, 1)
         return {
-            f"near change {axis}": np.log(change + self._floor),
-            f"far change {axis}": np.log(blurred(change, 2, 4) + self._floor),
-            f"samples beside {axis}": (self._weight[before] + self._weight[after]) / 2,
-            f"pictures beside {axis}": np.log(nearness + 1e-3)[:, None, None],
+            f"near change along {axis}": np.log(change + self._floor),
+            f"far change along {axis}": np.log(blurred(change, 2, 4) + self._floor),
+            f"samples beside along {axis}": (self._weight[before] + self._weight[after]) / 2,
+            f"pictures beside along {axis}": np.log(nearness + 1e-3)[:, None, None],
         }
 
     def _of_residuals(self, residuals: Array, weight: Array, depth: Array) -> dict[str, Array]:

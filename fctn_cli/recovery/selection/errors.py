@@ -16,7 +16,8 @@ from fctn_cli.recovery.selection.holdout import HeldOut
 COVERAGE, WIDTH = 0.95, 1.96
 FOLDS = 4
 MOST_SAMPLES = 20_000  # that the model is fitted to
-PRIOR_SAMPLES = 30  # independent samples, that the prior on the coefficients counts as
+PRIOR_SAMPLES = 500  # independent samples, that the prior on the coefficients counts as
+FEWEST_CLUMPS = 150  # errors vary within even a lost picture, so validation counts as at least this many samples
 WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
 MARGIN = 1.0  # standard deviations, by which a clue may lie beyond the range that was validated
 STEPS = 12  # of Fisher scoring
@@ -57,7 +58,7 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
     design = np.vstack([np.ones(len(index)), (seen - centre[:, None]) / np.maximum(spread, 0.3)[:, None]]).T
     # What the prior expects stays outside the fit, and so holds even for a clue that hardly varies in the validation.
     offset = clues.prior @ (seen - centre[:, None])
-    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, 30))
+    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, FEWEST_CLUMPS))
 
     def fit(part: Array) -> Array:
         return _score(design[part], offset[part], squares[part], weight[part], noise, ridge)

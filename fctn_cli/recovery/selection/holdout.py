@@ -137,7 +137,9 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
         held |= np.roll(gaps, shifts[best], range(known.ndim)) & known
         if np.count_nonzero(held) >= min(budget, MOST_IN_GAPS):
             break
-    stretch = int(min(1 / max(1 - stays[axis], 1e-3), max(length / 8, 1)))
+    stretch = int(
+        min((1 + 3 * stays[axis] * (axis >= known.ndim - 2)) / max(1 - stays[axis], 1e-3), max(length / 8, 1))
+    )
     # A lost picture must be held out whole. Other gaps come from parts of many, as one may be unlike the rest.
     parts = 1 if axis >= known.ndim - 2 or gaps.all((-2, -1)).any() else PICTURE_PARTS
     rows, columns = (np.arange(side, dtype=np.int32) * parts // side for side in known.shape[-2:])
