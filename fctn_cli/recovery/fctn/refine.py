@@ -106,9 +106,7 @@ def _choose(start: Array, samples: Samples, held: HeldOut, scale: Array | None, 
     inside = np.all([(part.start <= at) & (at < part.stop) for part, at in zip(region, position, strict=True)], 0)
     shape = start[region].shape
     local = np.ravel_multi_index([at[inside] - part.start for part, at in zip(region, position, strict=True)], shape)
-    trial = partial(
-        _trial, start, samples, region, HeldOut(local, held.values[inside], held.weight[inside]), scale, method
-    )
+    trial = partial(_trial, start, samples, region, replace(held.among(inside), index=local), scale, method)
 
     best = max(
         each(trial, [replace(first, strength=strength) for strength in STRENGTHS]), key=lambda recipe: recipe.gain
@@ -136,7 +134,8 @@ def _trial(
         savings = weight * (before**2 - (before - share * change) ** 2)
         gain = -10 * math.log10(max(1 - savings.sum() / total, 1e-12)) - method.effort.admm_price * step
         if gain > most:
-            doubt = 10 * math.log10(1 + 2 * savings.std() * math.sqrt(len(savings)) / total) if len(savings) else 0
+            spread = savings.std() * math.sqrt(len(savings) * held.clump) if len(savings) else 0
+            doubt = 10 * math.log10(1 + 2 * spread / total)
             best, most = replace(recipe, steps=step, gain=gain - doubt), gain
         elif step >= best.steps + max(PATIENCE, best.steps // 3, 2 * most):  # it rings; a large gain is worth the wait
             break

@@ -5,7 +5,6 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
 from fctn_cli.recovery.motion.clips import MOST_COLOURS, as_clip, from_clip
-from fctn_cli.recovery.spectral.levels import Levels
 from fctn_cli.tensor.transforms import apply_along
 
 MOST_CHANNELS = 12  # of the learned band subspace; the start's part outside it is left as it is
@@ -26,14 +25,15 @@ def frame_axes(start: Array, axes: tuple[Axis, ...]) -> list[int | None]:
 
 
 class Layout:
-    """Takes arrays in the standard units of `levels` to clips, and back.
+    """Takes arrays in standard units, where data = level + scale·standard, to clips and back.
 
     In a clip all frames share one level and scale for each channel, or a patch would not equal its match.
     """
 
-    def __init__(self, shape: tuple[int, ...], frame_axis: int | None, levels: Levels) -> None:
+    def __init__(self, shape: tuple[int, ...], frame_axis: int | None, level: Array, scale: Array | None) -> None:
         self.shape, self.frame_axis = shape, frame_axis
-        level, scale = (as_clip(each, frame_axis) for each in (levels.level, levels.scale))
+        pictures = (np.broadcast_to(each, (*shape[:-2], 1, 1)) for each in (level, 1 if scale is None else scale))
+        level, scale = (as_clip(each.astype(np.float32), frame_axis) for each in pictures)
         common = scale.mean(0)
         self._level = (level - level.mean(0)) / common
         self._scale = scale / common

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fctn_cli.recovery.fctn.groups.layout import Layout, frame_axes
 from fctn_cli.recovery.fctn.groups.matching import Search
 from fctn_cli.recovery.fctn.groups.solver import GroupSolver, Plan
 from fctn_cli.recovery.motion.clips import as_clip
+from fctn_cli.recovery.motion.rows import video_axis
 from fctn_cli.recovery.problem import State, history_rows
 from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
 from fctn_cli.recovery.selection.holdout import HeldOut
@@ -30,53 +32,70 @@ PLANS = {
     ),
 }  # fmt: skip
 TRIAL_STEPS = 3  # the fewest by which a run is judged
+GAP_ERROR = 2  # the error in gaps lies in a few places, where it is about this many times the mean
 LEAST_SIDE = 24  # a smaller picture has too few patches to choose from
 LEAST_HELD = 50  # fewer held-out samples cannot tell a gain from chance
 
 
 def _applies(task: Task) -> bool:
+    """The quick plan leaves out what it gains least on: full noisy arrays, and gaps in anything but video."""
     plan = task.method.effort.groups
-    if task.pattern != "scattered" or not plan or (plan == "quick" and task.problem.damage.sigma):
+    if plan == "quick" and (task.problem.damage.sigma or (task.pattern == "gaps" and video_axis(task) is None)):
         return False
-    return min(task.samples.values.shape[-2:]) >= LEAST_SIDE and len(task.held.index) >= LEAST_HELD
+    if task.pattern == "gaps" and not task.samples.weight.any((-2, -1)).all():  # a lost picture would only blur
+        return False
+    return bool(plan) and min(task.samples.values.shape[-2:]) >= LEAST_SIDE and len(task.held.index) >= LEAST_HELD
 
 
 def _fit(task: Task) -> Fit:
     """One candidate for each way to see the array as a clip, as far as the plan goes."""
     assert task.start is not None and task.method.effort.groups
-    plan, fit = PLANS[task.method.effort.groups], Fit({})
+    plan, noise = PLANS[task.method.effort.groups], task.samples.noise
+    error = math.sqrt(max(task.held.error(task.start) ** 2 - noise, noise / 30, 1e-10))
+    error *= GAP_ERROR if task.pattern == "gaps" else 1
+    fit, runs = Fit({}, settings={"penalty": task.method.penalty or "log", "iterations": {}}), {}
     for axis in frame_axes(task.start, task.problem.axes)[: plan.layouts]:
         name = "groups" if axis is None else f"groups along axis {task.problem.origin[axis]}"
-        found = task.monitor.once(name, partial(_solve, task, plan, axis, [task.start, *fit.candidates.values()]))
-        fit.candidates[name] = found["estimate"]
-        fit.settings[name] = {"iterations": len(found["errors"])}
+        found = task.monitor.once(name, partial(_try, task, plan, axis, error, [task.start, *fit.candidates.values()]))
+        fit.candidates[name], runs[name] = found["estimate"], (axis, len(found["errors"]))
+        fit.settings["iterations"][name] = len(found["errors"])
         fit.history += history_rows(name, found["errors"])
-    fit.settings["penalty"] = task.method.penalty or "log"
     task.monitor.journal.options_read += ["outlier_penalty"] * task.samples.doubtful
-    return fit
+
+    def again(task: Task) -> State:
+        repeats = {name: partial(_repeat, task, plan, axis, error, steps) for name, (axis, steps) in runs.items()}
+        return {name: task.monitor.once(name, repeat)["estimate"] for name, repeat in repeats.items()}
+
+    return replace(fit, again=again)
 
 
-def _solve(task: Task, plan: Plan, frame_axis: int | None, others: list[Array]) -> State:
-    """Iterate for as long as the steps add to what the `others`, of which the start is the first, already give."""
-    start, samples, held = others[0], task.samples, task.held
-    layout = Layout(start.shape, frame_axis, task.spectral[0].levels)
-    error = math.sqrt(max(held.error(start) ** 2 - samples.noise, samples.noise / 30, 1e-10))
+def _prepare(task: Task, plan: Plan, frame_axis: int | None, error: float) -> tuple[Layout, GroupSolver]:
+    assert task.start is not None
+    level, scale = (task.spectral[0].levels.level, task.scale) if task.spectral else (task.level, None)
+    layout, samples = Layout(task.start.shape, frame_axis, level, scale), task.samples
     framed = replace(samples, values=layout.clip(samples.values), weight=as_clip(samples.weight, frame_axis))
-    solver = GroupSolver(layout.clip(start), framed, error, plan, task.method)
+    return layout, GroupSolver(layout.clip(task.start), framed, error, plan, task.method, task.monitor)
+
+
+def _try(task: Task, plan: Plan, frame_axis: int | None, error: float, others: list[Array]) -> State:
+    """Iterate for as long as the steps add enough to what the `others` already give."""
+    (layout, solver), held = _prepare(task, plan, frame_axis, error), task.held
     guesses, errors = [other.ravel()[held.index] for other in others], []
-    scale = task.spectral[0].levels.scale.ravel()[held.index // math.prod(start.shape[-2:])]
+    scale = 1 if task.scale is None else task.scale.ravel()[held.index // math.prod(layout.shape[-2:])]
     mixes = [_error_of_mix(held, guesses)]
     for step, estimate in enumerate(solver.iterate(), 1):
-        task.monitor.advance("groups", step / solver.steps)
         guess = layout.standard_at(estimate, held.index)
         errors.append(math.sqrt(np.average(((held.values - guess) * scale) ** 2, weights=held.weight + 1e-30)))
         mixes.append(_error_of_mix(held, [*guesses, guess]))
         span = max(TRIAL_STEPS, step // 2)
-        if not samples.noise and step >= span and mixes[-1 - span] <= mixes[-1] * 10 ** (plan.price * span / 20):
+        if not task.samples.noise and step >= span and mixes[-1 - span] <= mixes[-1] * 10 ** (plan.price * span / 20):
             break
-    if samples.noise:
-        estimate = solver.filtered(estimate)
-    return {"estimate": layout.standard(estimate), "errors": np.array(errors)}
+    return {"estimate": layout.standard(solver.finished(estimate)), "errors": np.array(errors)}
+
+
+def _repeat(task: Task, plan: Plan, frame_axis: int | None, error: float, steps: int) -> State:
+    layout, solver = _prepare(task, plan, frame_axis, error)
+    return {"estimate": layout.standard(solver.finished(next(islice(solver.iterate(), steps - 1, None))))}
 
 
 def _error_of_mix(held: HeldOut, guesses: list[Array]) -> float:

@@ -13,6 +13,7 @@ from fctn_cli.recovery.fctn.data_terms import warm_data_term
 from fctn_cli.recovery.fctn.groups.layout import Subspace
 from fctn_cli.recovery.fctn.groups.matching import Matcher, Search
 from fctn_cli.recovery.fctn.groups.shrinkage import GroupShrinker
+from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.motion.clips import MOST_COLOURS
 from fctn_cli.recovery.problem import Method, Samples
 from fctn_cli.tensor.penalties import PENALTIES
@@ -41,9 +42,11 @@ class Plan:
 class GroupSolver:
     """Restores a clip from `samples` and a `start` whose root-mean-square `error`, without the noise, is known."""
 
-    def __init__(self, start: Array, samples: Samples, error: float, plan: Plan, method: Method) -> None:
+    def __init__(
+        self, start: Array, samples: Samples, error: float, plan: Plan, method: Method, monitor: Monitor
+    ) -> None:
         self.start, self.samples, self.error, self.plan, self.method = start, samples, error, plan, method
-        self.subspace = Subspace(start)
+        self.monitor, self.subspace = monitor, Subspace(start)
         self.search = plan.banded if start.shape[1] > MOST_COLOURS else plan.moving if len(start) > 1 else plan.still
         self.steps = plan.noisy_steps if samples.noise else plan.steps
         self._matcher = Matcher(self.subspace.project(start), self.search)
@@ -62,10 +65,14 @@ class GroupSolver:
             if step % self.plan.rematch == 0:
                 shrink = partial(self._shrinker(admm.estimate).shrink, PENALTIES[self.method.penalty or "log"])
             admm.step(partial(self._in_subspace, shrink), 1 / level)
+            self.monitor.advance("groups", (step + 1) / self.steps)
             yield admm.estimate
 
-    def filtered(self, pilot: Array) -> Array:
-        """The samples through the Wiener filter that `pilot` gives. Dividing by the sampling rate unbiases them."""
+    def finished(self, pilot: Array) -> Array:
+        """The last estimate; or under noise, the samples through the Wiener filter that it gives."""
+        if not self.samples.noise:
+            return pilot
+        # Dividing the residuals by the sampling rate makes them unbiased at every entry.
         noisy = self.subspace.project(pilot + self.samples.weight * (self.samples.values - pilot) / self._rate)
         variance = (self.samples.noise + (1 - self._rate) * self.error**2) / self._rate
         components = self.subspace.project(pilot)
