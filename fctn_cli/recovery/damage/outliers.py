@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.blur import blur_matrix
 from fctn_cli.recovery.damage.rarity import clustered
 
 TAILS = 4  # degrees of freedom of the inliers' errors: lower keeps more edges, and more outliers
@@ -17,17 +17,11 @@ NEIGHBOURS = 100  # samples behind a local variance: fewer follow edges, and let
 CLIPPED = 0.1  # how readily an extreme value is believed; at 0.5, half salt and pepper passes for noise
 FAR = 100  # median deviations from the median, beyond which a lone value is not data
 WIDEST_INLIER = 0.05  # of the range: a wider error spares more small objects, and more bad tubes
+PHOTONS = 4  # standard deviations of the noise, within which a count is never an outlier
 COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
 NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
 REPEATED = 5  # times as often as the values next to it
 EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
-
-
-@lru_cache(maxsize=8)
-def blur_matrix(length: int, width: float) -> Array:
-    index = np.arange(length)
-    kernel = np.exp(-0.5 * np.minimum(((index[:, None] - index) / width) ** 2, 60))
-    return (kernel / kernel.sum(1, keepdims=True)).astype(np.float32)
 
 
 def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Array, Array]:
@@ -83,11 +77,11 @@ class OutlierMixture:
     """Inliers err by a Student's t whose variance changes over the picture. Outliers have their own density of values.
 
     With `tubes`, all the samples at a pixel stand or fall together. `step` is the distance between
-    the levels of quantized samples, or 0.
+    the levels of quantized samples, or 0. Few `counted` photons take only a few values, which fit no smooth density.
     """
 
-    def __init__(self, observed: Array, tubes: bool, step: float) -> None:
-        self._shape, self._tubes = observed.shape, tubes
+    def __init__(self, observed: Array, tubes: bool, step: float, counted: bool = False) -> None:
+        self._shape, self._tubes, self._counted = observed.shape, tubes, counted
         self._index = np.flatnonzero(np.isfinite(observed))
         self._pixels = math.prod(observed.shape[-2:])
         picture, self._pixel = np.divmod(self._index, self._pixels)
@@ -125,6 +119,8 @@ class OutlierMixture:
             real = clustered(kinds * ((chance < 0.5) & (self._cell > 0)), self._index, self._shape)
             self._cleared = np.union1d(self._cleared, np.flatnonzero(real))
         chance[self._cleared] = 1
+        if self._counted:
+            chance[squares < PHOTONS**2 * noise] = 1
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
         self._outliers = found / max(len(chance), found.sum() / 0.9)

@@ -9,12 +9,14 @@ import math
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.blur import blur_matrix
 
 GROSS = 6  # typical errors, beyond which a doubted sample is a suspect
 RARE = 0.004  # with fewer suspects than this, all other samples are trusted
 CLEAR = 0.12  # of the range: a rare outlier nearer than this does less harm than dropping a real sample
 FEW = 0.05  # with more than this, they are outliers whatever their neighbours say
 EXCESS = 5  # times as many suspects as chance explains; outliers also show more where the scene is darker
+BUSY = (0.7, 0.9, 0.97)  # the quantiles of the local error that divide a picture into zones
 FEWEST = 3  # suspects that can show such an excess
 AGREEMENT = 0.3  # among the suspects' neighbours, beyond which most suspects are taken for real
 
@@ -42,9 +44,24 @@ def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:
             support[here] |= large
             calm[here] += ~large & (line[there] != 0)
     suspects &= np.abs(errors) * scale > CLEAR
-    if real:
-        return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3)
-    return suspects if share < RARE else None
+    if not real and share >= RARE:
+        return None
+    suspects &= ~_in_busy_places(suspects, size) | (np.abs(errors) * scale > 1)
+    return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3) if real else suspects
+
+
+def _in_busy_places(suspects: Array, size: Array) -> Array:
+    """Rows × columns: where the errors are largest, if the suspects crowd there. Outliers fall anywhere; glints do not."""
+    others = tuple(range(size.ndim - 2))
+    rows, columns = (blur_matrix(length, 1.5) for length in size.shape[-2:])
+    calm = (size != 0) & ~suspects
+    sums, counts = (rows @ each.sum(others, np.float32) @ columns.T for each in (np.abs(size) * calm, calm))
+    seen, struck = calm.any(others), np.asarray(suspects.sum(others))
+    if not (seen.any() and struck.any()):
+        return np.zeros(seen.shape, bool)
+    zone = np.digitize(sums / (counts + 1e-9), np.quantile((sums / (counts + 1e-9))[seen], BUSY))
+    found, area = np.bincount(zone.ravel(), struck.ravel(), len(BUSY) + 1), np.diff([0, *BUSY, 1])
+    return (found > EXCESS * area * (found[0] + 1) / area[0])[zone]
 
 
 def clustered(kinds: Array, index: Array, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.damage.outliers import OutlierMixture, blur_matrix, plausible
+from fctn_cli.recovery.damage.blur import blur_matrix
+from fctn_cli.recovery.damage.outliers import OutlierMixture, plausible
 from fctn_cli.recovery.damage.rarity import CLEAR
 from fctn_cli.recovery.spectral.levels import Levels, picture_means, scale_factors
 from fctn_cli.tensor.transforms import transform

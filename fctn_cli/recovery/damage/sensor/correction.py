@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.rarity import CLEAR, RARE
 from fctn_cli.recovery.damage.sensor.model import Sensor, mended
 from fctn_cli.recovery.problem import Context, Damage, Recovery
 
@@ -35,9 +36,13 @@ def _stabilised(
     slope = model.restored(recovery.values + 0.5, levels) - model.restored(recovery.values - 0.5, levels)
     if context.limits:
         result = result.clip(0 if context.limits[0] >= 0 else -np.inf, context.limits[1])
-    kept = ~sensor.noisy & np.isfinite(values) & (True if recovery.outliers is None else ~recovery.outliers)
+    outliers, quiet = recovery.outliers, ~sensor.noisy & np.isfinite(values)
+    if outliers is not None and np.sum(outliers & quiet) < RARE * quiet.sum():  # as where no picture is noisy
+        outliers = outliers & (~quiet | (np.abs(values - result) > CLEAR * sensor.span))
+    kept = quiet if outliers is None else quiet & ~outliers
     return replace(
         recovery.in_units(float(np.sqrt(np.mean(slope**2, dtype=np.float64)))),
         values=np.where(kept, values, result),
+        outliers=outliers,
         error=None if recovery.error is None else recovery.error * slope,
     )
