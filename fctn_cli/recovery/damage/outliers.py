@@ -17,7 +17,7 @@ NEIGHBOURS = 100  # samples behind a local variance: fewer follow edges, and let
 CLIPPED = 0.1  # how readily an extreme value is believed; at 0.5, half salt and pepper passes for noise
 FAR = 100  # median deviations from the median, beyond which a lone value is not data
 WIDEST_INLIER = 0.05  # of the range: a wider error spares more small objects, and more bad tubes
-PHOTONS = 4  # standard deviations of the noise, within which a count is never an outlier
+SKEWED = 4  # standard deviations of skewed noise, within which no sample is an outlier
 COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
 NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
 REPEATED = 5  # times as often as the values next to it
@@ -77,11 +77,11 @@ class OutlierMixture:
     """Inliers err by a Student's t whose variance changes over the picture. Outliers have their own density of values.
 
     With `tubes`, all the samples at a pixel stand or fall together. `step` is the distance between
-    the levels of quantized samples, or 0. Few `counted` photons take only a few values, which fit no smooth density.
+    the levels of quantized samples, or 0. `skewed` noise, of few photons or a weak echo, fits no Student's t.
     """
 
-    def __init__(self, observed: Array, tubes: bool, step: float, counted: bool = False) -> None:
-        self._shape, self._tubes, self._counted = observed.shape, tubes, counted
+    def __init__(self, observed: Array, tubes: bool, step: float, skewed: bool = False) -> None:
+        self._shape, self._tubes, self._skewed = observed.shape, tubes, skewed
         self._index = np.flatnonzero(np.isfinite(observed))
         self._pixels = math.prod(observed.shape[-2:])
         picture, self._pixel = np.divmod(self._index, self._pixels)
@@ -119,8 +119,8 @@ class OutlierMixture:
             real = clustered(kinds * ((chance < 0.5) & (self._cell > 0)), self._index, self._shape)
             self._cleared = np.union1d(self._cleared, np.flatnonzero(real))
         chance[self._cleared] = 1
-        if self._counted:
-            chance[squares < PHOTONS**2 * noise] = 1
+        if self._skewed:
+            chance[squares < SKEWED**2 * noise] = 1
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
         self._outliers = found / max(len(chance), found.sum() / 0.9)

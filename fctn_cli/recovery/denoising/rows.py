@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from fctn_cli.arrays import Array
 from fctn_cli.recovery.denoising.components import denoise
 from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
@@ -21,18 +22,17 @@ def _fit(task: Task) -> Fit:
         jumps = samples.weight * residual / rate
         sampling = float(np.vdot(jumps, jumps) - np.vdot(jumps, residual)) / jumps.size
         sigma = math.sqrt(samples.noise + max(sampling, 0))
-        levels = task.problem.damage.band_scale
-        scale = np.ones(prior.shape[:-2]) if levels is None or levels.size != math.prod(prior.shape[:-2]) else levels
-        return {
-            NAME: sigma
-            * denoise(
-                (prior + jumps) / sigma, scale.reshape(*prior.shape[:-2], 1, 1), partial(task.monitor.advance, "tiles")
-            )
-        }
+        advance = partial(task.monitor.advance, "tiles")
+        return {NAME: sigma * denoise((prior + jumps) / sigma, _scale(task), advance)}
 
     return Fit(task.monitor.once(NAME, compute))
 
 
-ROWS = (
-    Estimator(NAME, 0, lambda task: task.pattern == "scattered" and bool(task.problem.damage.sigma), _fit, (), 120),
-)
+def _scale(task: Task) -> Array:
+    """Each picture's factor from standard units to the data's own."""
+    scale, whitened = task.spectral[0].levels.scale, task.problem.damage.band_scale
+    # Whole slices may have been set aside since the pictures were whitened.
+    return scale if whitened is None or whitened.size != scale.size else scale * whitened.reshape(scale.shape)
+
+
+ROWS = (Estimator(NAME, 0, lambda task: task.pattern == "scattered" and task.samples.noise > 0, _fit, (), 120),)

@@ -78,7 +78,9 @@ def fit_whole(
     known = np.isfinite(observed)
     values = np.where(known, observed, 0)
     chance = (plausible(observed) if damage.outliers else known).astype(np.float32)
-    mixture = OutlierMixture(observed, False, damage.step, damage.noise == "poisson") if damage.outliers else None
+    mixture = (
+        OutlierMixture(observed, False, damage.step, damage.noise in ("poisson", "rician")) if damage.outliers else None
+    )
     weight = without(chance, held)
     levels = Levels(guide.level, guide.factors) if guide else levels_of(values, weight)
     if damage.sigma:  # the noise is white as it is

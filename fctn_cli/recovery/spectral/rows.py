@@ -8,6 +8,7 @@ from fctn_cli.recovery.spectral.fit import fit_tiles
 from fctn_cli.recovery.tiles import Tiling
 
 SPARSE = 0.03  # below this sampling rate, a small tile has too few samples to learn a spectrum from
+DENSE = 0.8  # above this rate, tiles add 0.1 dB to the denoiser, which only the highest effort pays for
 TILE_SIDE, SPARSE_TILE_SIDE = 32, 48
 
 
@@ -22,6 +23,8 @@ def _whole(task: Task) -> Fit:
 
 def _tilings(task: Task) -> list[tuple[int, float]]:
     """The side and overlap of each of the effort's tilings that really cuts the pictures."""
+    if task.samples.noise and len(task.method.effort.tilings) < 2 and task.samples.weight.mean() > DENSE:
+        return []
     usual = SPARSE_TILE_SIDE if task.samples.weight.mean() < SPARSE else TILE_SIDE
     tilings = [(round(multiple * usual), overlap) for multiple, overlap in task.method.effort.tilings]
     return [(side, overlap) for side, overlap in tilings if side < max(task.samples.values.shape[-2:])]

@@ -14,6 +14,8 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 
+DOUBT = 0.06  # of the noise: the error that a denoised value has left. More lifts a black background off zero
+
 
 @dataclass(frozen=True)
 class Variances:
@@ -112,7 +114,10 @@ class Rician(Gaussian):
 
     def restored(self, denoised: Array, level: Array) -> Array:
         signal, _, _, _, expected = _rice()
-        return _extended(np.maximum(denoised, expected[0]), expected, signal) * level
+        # Near the floor the inverse is steep. The mean of the signals that could give a value errs less.
+        grid = np.arange(expected[0] - 4 * DOUBT, expected[-1] - 1, DOUBT / 4)
+        likelihood = np.exp(-0.5 * ((grid[:, None] - expected) / DOUBT) ** 2)
+        return _extended(np.maximum(denoised, grid[0]), grid, likelihood @ signal / likelihood.sum(1)) * level
 
 
 def _extended(at: Array, known: Array, values: Array) -> Array:
@@ -125,7 +130,7 @@ def _extended(at: Array, known: Array, values: Array) -> Array:
 @cache
 def _rice() -> tuple[Array, ...]:
     """For σ = 1 and many signals x: x, the mean and variance of y, the transform of that mean, and E[transform]."""
-    signal, y = np.linspace(0, 16, 161), np.linspace(0, 24, 481)
+    signal, y = np.linspace(0, 16, 321), np.linspace(0, 24, 481)
     density = y * np.exp(-(y**2 + signal[:, None] ** 2) / 2) * np.i0(signal[:, None] * y)
     density /= density.sum(1, keepdims=True)
     mean = density @ y

@@ -5,17 +5,18 @@ frequencies, once the pictures' common components are taken away, is noise.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.holes import find_holes, mirrored, persistence
 from fctn_cli.recovery.damage.sensor.medians import spread
-from fctn_cli.recovery.problem import Damage, Effort
+from fctn_cli.recovery.problem import EFFORTS, Damage
 from fctn_cli.recovery.spectral.fit import SpectralFit, fit_whole
 from fctn_cli.tensor.transforms import dct_matrix
 
-SHORT_FIT = Effort(4, math.inf, (), 1, 0, 0)
+SHORT_FIT = replace(EFFORTS["fast"], spectral_steps=8)
 SIDE = 4  # of the blocks whose cosine transforms hold the high frequencies
 DENSE = 0.4  # with a smaller share of inliers, the high frequencies are mostly those of the filled entries
 ENOUGH = 4000  # coefficients in a picture; with fewer, lower frequencies are taken too
