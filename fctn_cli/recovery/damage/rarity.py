@@ -51,7 +51,7 @@ def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:
 
 
 def _in_busy_places(suspects: Array, size: Array) -> Array:
-    """Rows × columns: where the errors are largest, if the suspects crowd there. Outliers fall anywhere; glints do not."""
+    """Rows × columns: where the errors are largest, if the suspects crowd there. Glints do, outliers do not."""
     others = tuple(range(size.ndim - 2))
     rows, columns = (blur_matrix(length, 1.5) for length in size.shape[-2:])
     calm = (size != 0) & ~suspects

@@ -17,7 +17,7 @@ from fctn_cli.recovery.spectral.wiener import WienerFilter
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.tensor.transforms import transform
 
-TEXTURE = 0.015  # white noise under this share of the range is the scene's own grain, and is kept
+TEXTURE = 0.016  # white noise under this share of the range is the scene's own grain, and is kept
 OUTLIER_STEPS = 8  # further steps, in which the outliers are found
 EAGER_STEPS = 10  # after these the outliers change little, and but for dither are judged at every other step
 LONGEST = 4  # times the effort's least number of steps

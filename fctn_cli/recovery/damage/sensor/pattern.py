@@ -1,5 +1,7 @@
 """Finds fixed-pattern noise, in which so many lines have an offset of their own that none stands out."""
 
+import math
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -11,6 +13,7 @@ from fctn_cli.tensor.transforms import dct_matrix
 
 FEWEST_LINES = 32
 AGREEMENT = 2.5  # the steps that both halves of the lines share are this many times those that they do not
+CHANCE = 8.25  # five standard errors of the logarithm of that ratio, times the root of the number of lines
 ROUGH = 1.4  # second differences over first: √3 for independent offsets, and less for a scene, which is smooth
 BROAD = 8  # the lowest frequencies, one in this many, show how much of the profile is the scene
 
@@ -31,7 +34,8 @@ def with_pattern(stripes: Array, halves: Array, length: int) -> Array:
     left = steps - np.diff(known)
     size, measured = spread(left), np.isfinite(steps).sum(1) >= FEWEST_LINES - 1
     rough = spread(np.diff(left)) > ROUGH * size
-    (pictures,) = np.nonzero(measured & rough & (size > AGREEMENT * unshared) & (size > 2 * FAINTEST))
+    least = max(AGREEMENT, math.exp(CHANCE / math.sqrt(lines)))
+    (pictures,) = np.nonzero(measured & rough & (size > least * unshared) & (size > 2 * FAINTEST))
     if not len(pictures):
         return stripes
     steps, cosines, eigenvalues = np.nan_to_num(steps[pictures]), dct_matrix(lines), laplacian_eigenvalues(lines)

@@ -25,7 +25,7 @@ from fctn_cli.recovery.damage.sensor.ridges import (
 
 # A line's score and contrast must pass these to be likely, which counts once the sensor is known to make stripes;
 # to be sure, which many together must be to show that; and to be certain on its own.
-LIKELY, SURE, CERTAIN = (SUSPECT, 1.5), (6.0, 5.0), (8.0, 12.0)
+LIKELY, SURE, CERTAIN = (SUSPECT, 1.5), (6.0, 5.0), (10.0, 16.0)
 COMMON = 0.004  # the share of sure lines that shows it; a clean scene has a tenth of that
 USUAL = 0.2  # the share of the sure stripes that makes their kind (whole or partial, own or shared) a usual one
 FAINTEST_SURE = 0.007  # of the range: compression makes lines of one or two grey levels
@@ -117,7 +117,7 @@ def _believed(verdicts: _Verdicts, likely: Array, usable: Array, length: int) ->
     (count, lines), picture, line = usable.shape, verdicts.suspects.picture, verdicts.suspects.line
     ridges, shared = verdicts.ridges, verdicts.shared
     partial, sure = ridges.stop - ridges.start < length, verdicts.passes(SURE)
-    found = verdicts.passes(CERTAIN, np.where(partial | (ridges.gain != 1), 2, 1))
+    found = verdicts.passes(CERTAIN, 1 + 0.5 * (partial | (ridges.gain != 1)) + 0.5 * shared)
     marked = np.zeros((count, lines + 2), bool)
     marked[picture[sure], line[sure] + 1] = True
     apart = sure & ~marked[picture, line] & ~marked[picture, line + 2]  # a tower is many lines side by side
@@ -166,7 +166,7 @@ def _measure(
     detail = middle(*[*details, np.zeros_like(details[0])][:3]) if len(details) > 1 else details[0]
     alone = fit_ridges(own, scene + detail[0], bends - detail[1:], witness, roughness[picture] / 2, grain[picture])
     share = alone.size * plain.size / (plain.size**2 + 1e-12)
-    own_line = (share > OWN) & (share < 2 / OWN) & (~recurs[line] | (_merit(alone) > CERTAIN[1] / SURE[1]))
+    own_line = (share > OWN) & (share < 2 / OWN) & (~recurs[line] | (_merit(alone) > 1))
     plainer = ~own_line | (_merit(plain) > 2 * _merit(alone))
     return Ridges(*(np.where(plainer, *pair) for pair in zip(plain, alone, strict=True))), ~own_line
 
