@@ -18,6 +18,7 @@ from fctn_cli.recovery.problem import Damage, Guide, Method, Problem, Recovery, 
 from fctn_cli.recovery.selection.candidates import Task
 from fctn_cli.recovery.selection.holdout import HeldOut, scattered_positions
 from fctn_cli.recovery.selection.selector import select
+from fctn_cli.recovery.selection.uncertainty import Uncertainty
 from fctn_cli.recovery.spectral.fit import SpectralFit, fit_whole, without
 
 
@@ -32,7 +33,7 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         del fits, whole
         return recover_scattered(_without_outliers(problem), method, monitor.within("plain"))
     if known.all() and not (damage.outliers or whole.noise):
-        return Recovery(observed)
+        return _unchanged(observed, None, method)
     levels, values = whole.levels, np.where(known, observed, 0)
     standard, weight = levels.remove(values), without(whole.chance, index)
     if damage.outliers and not whole.noise:
@@ -41,19 +42,21 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         if gross is not None:
             del fits, whole, values, standard, weight, within_range
             if known.all() and not gross.any():
-                return Recovery(observed, gross)
+                return _unchanged(observed, gross, method)
             trusted = replace(problem, observed=np.where(gross, np.nan, observed), damage=Damage())
             return replace(recover_scattered(trusted, method, monitor.within("trusted")), outliers=gross)
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
     samples = Samples(standard, weight, whole.noise, doubtful=bool(damage.outliers))
-    chosen = select(ESTIMATORS, Task(problem, method, monitor, "scattered", samples, held, levels.scale, fits))
+    task = Task(problem, method, monitor, "scattered", samples, held, levels.scale, fits)
+    chosen = select(ESTIMATORS, task)
     estimate, rate = chosen.estimate, max(float(weight.mean()), 1e-9)
 
     surprise = np.zeros_like(estimate)
     surprise.ravel()[index] = held.weight * held.residual(estimate)
     estimate = levels.apply(estimate + whole.response(surprise, rate))
+    trust = whole.chance
     if not whole.noise:
-        trust = np.where(whole.chance >= 0.5, 1, whole.chance)  # what is not reported as an outlier stays as it is
+        trust = np.where(trust >= 0.5, 1, trust)  # what is not reported as an outlier stays as it is
         estimate = trust * values + (1 - trust) * estimate
     return Recovery(
         estimate,
@@ -62,7 +65,12 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         noise=float(np.sqrt(whole.noise / np.mean(levels.scale**-2))),
         history=chosen.history,
         findings=chosen.findings,
+        error=Uncertainty(task, chosen).map(task, chosen.estimate, trust=trust) if method.wants_error else None,
     )
+
+
+def _unchanged(observed: Array, outliers: Array | None, method: Method) -> Recovery:
+    return Recovery(observed, outliers, error=np.zeros_like(observed) if method.wants_error else None)
 
 
 def _without_outliers(problem: Problem) -> Problem:

@@ -44,5 +44,5 @@ def _stabilised(
         recovery.in_units(float(np.sqrt(np.mean(slope**2, dtype=np.float64)))),
         values=np.where(kept, values, result),
         outliers=outliers,
-        error=None if recovery.error is None else recovery.error * slope,
+        error=None if recovery.error is None else np.where(kept, 0, recovery.error * slope),
     )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.arrays import Array, Grid, Region, slabs
 from fctn_cli.errors import InputError
 from fctn_cli.recovery.damage.outliers import plausible
 from fctn_cli.recovery.damage.sensor.likelihood import fit_noise
@@ -18,6 +18,7 @@ from fctn_cli.recovery.spectral.fit import TEXTURE
 SAMPLE_ENTRIES, FEWEST_PIXELS = 120_000, 1024  # the latter measure a picture's level to 3%
 MOST_PICTURES = 256  # that are probed together
 MOST_PATCHES, SMALLEST_PATCH = 16, 16
+GRAIN = 0.25  # of a picture's own standard deviation: what TEXTURE is of the range
 LONE = 2  # times as strong must the noise be to be removed from one picture, whose texture may be unlike the rest
 NEGLIGIBLE = 0.0025  # of the range: fainter noise is not worth a word
 
@@ -51,8 +52,7 @@ def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name:
         journal.figures |= {"noise_model": None, "band_noise": [0.0] * math.prod(others)}
         return Sensor(lines, Gaussian(), np.ones(others), np.zeros(others, bool), exact, high - low)
     model, deviations = fitted.model, fitted.deviations.reshape(others)
-    typical, faint = math.sqrt(np.mean(deviations**2)), TEXTURE * (high - low)
-    noisy = np.asarray((deviations > LONE * faint) | (typical > faint) | (name != "auto"))
+    noisy = _loud(deviations, _contrasts(observed, low, high), high - low) if name == "auto" else np.ones(others, bool)
     journal.figures |= {"noise_model": model.name, "band_noise": deviations.ravel().tolist()}
     if isinstance(model, Poisson):
         journal.figures["photon_gain"] = float(np.median(fitted.levels**2))
@@ -63,6 +63,27 @@ def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name:
             f"as it may be the scene's own grain. --noise {model.name} removes it."
         )
     return Sensor(lines, model, fitted.levels.reshape(others), noisy, exact, high - low)
+
+
+def _loud(deviations: Array, contrasts: Array, span: float) -> Array:
+    """The pictures whose noise is too strong to be the scene's grain, against the range or their own `contrasts`."""
+    if math.sqrt(np.mean(deviations**2)) > TEXTURE * span:
+        return np.ones(deviations.shape, bool)
+    relative = deviations / np.maximum(contrasts, 1e-9 * span)
+    least = GRAIN / LONE if np.median(relative) > GRAIN else GRAIN * LONE
+    return np.asarray((deviations > LONE * TEXTURE * span) | (relative > least))
+
+
+def _contrasts(observed: Grid, low: float, high: float) -> Array:
+    """Each picture's standard deviation."""
+    moments = np.zeros((3, *observed.shape[2:]))
+    for region in slabs(observed.shape):
+        values = observed[region].clip(low, high) - low
+        known = np.isfinite(values)
+        values = np.where(known, values, 0).astype(np.float64)
+        moments[(slice(None), *region[2:])] += [each.sum((0, 1)) for each in (known, values, values**2)]
+    _, mean, square = moments / np.maximum(moments[0], 1)
+    return np.sqrt(np.maximum(square - mean**2, 0))
 
 
 def _as_pictures(sample: Array) -> Array:

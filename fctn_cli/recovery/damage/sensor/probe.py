@@ -22,6 +22,7 @@ DENSE = 0.4  # with a smaller share of inliers, the high frequencies are mostly 
 ENOUGH = 4000  # coefficients in a picture; with fewer, lower frequencies are taken too
 CELLS, FEWEST = 12, 40  # of like brightness in a picture, and the samples in one
 ROBUST_ERROR = 2.33  # √n times the relative standard error of a variance from the median deviation
+ROUNDS = 4  # of whitening; filling gaps takes three times as many
 CLIP, CLIPPED_VARIANCE = 2.5, 0.9776  # E[min(n², CLIP²)] for standard normal n
 
 
@@ -39,7 +40,9 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size
     dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area
-    residuals, means = _high_frequencies(sample, inliers, fit) if dense else _prediction_errors(sample, inliers, fit)
+    residuals, means = (
+        _high_frequencies(sample, inliers, holes & wide, fit) if dense else _prediction_errors(sample, inliers, fit)
+    )
     return _by_brightness(residuals, means), bool(dense)
 
 
@@ -51,7 +54,7 @@ def _prediction_errors(sample: Array, inliers: Array, fit: SpectralFit) -> tuple
     return errors.reshape(pictures) * math.sqrt(min(share, 1)), predicted.reshape(pictures)
 
 
-def _high_frequencies(sample: Array, inliers: Array, fit: SpectralFit) -> tuple[Array, Array]:
+def _high_frequencies(sample: Array, inliers: Array, holes: Array, fit: SpectralFit) -> tuple[Array, Array]:
     """Pictures × coefficients that have the noise's variance, NaN where unknown; and the scene's level at each."""
     rows, columns = (length // SIDE for length in sample.shape[-2:])
 
@@ -65,6 +68,7 @@ def _high_frequencies(sample: Array, inliers: Array, fit: SpectralFit) -> tuple[
     coefficients = filled @ np.kron(dct_matrix(SIDE), dct_matrix(SIDE))[highest].T
     samples = np.where(blocks(inliers), filled, np.nan)
     usable = (share >= DENSE / 2) & (np.fmin.reduce(samples, -1) < np.fmax.reduce(samples, -1))  # not a blank region
+    usable &= ~blocks(holes).any(-1)
     share, means = (np.repeat(each, len(highest), 1) for each in (np.where(usable, share, np.nan), filled.mean(-1)))
     residuals = _own_parts(coefficients.reshape(len(filled), -1).astype(np.float64), share)
     return _white_part(residuals.reshape(coefficients.shape), frequencies[highest]).reshape(means.shape), means
@@ -97,15 +101,17 @@ def _own_parts(values: Array, share: Array) -> Array:
     moments = values @ values.T / length
     least = 1e-8 * np.diag(moments).mean() + 1e-30
     variance = 1 / np.diag(np.linalg.inv(moments + least * np.eye(count))) / max(1 - count / length, 0.1)
-    for _ in range(4):
-        deviation = np.sqrt(variance + least)
-        power, vectors = np.linalg.eigh(moments / np.outer(deviation, deviation))
+    for _ in range(ROUNDS if usable.all() else 3 * ROUNDS):
+        deviation = np.sqrt(variance + least)[:, None]
+        white = values / deviation
+        power, vectors = np.linalg.eigh(white @ white.T / length)
         rank = min(int(np.sum(power > 1.1 * (1 + math.sqrt(count / length)) ** 2)), count // 2)
         common = vectors[:, count - rank :]
-        rest = np.eye(count) - common @ common.T
-        left = np.maximum(np.diag(rest), 0.02) * max(1 - rank / length, 0.1)
-        variance = deviation**2 * np.sum(rest @ (moments / np.outer(deviation, deviation)) * rest, 1) / left
-    return deviation[:, None] * (rest @ (values / deviation[:, None])) / np.sqrt(left[:, None] * share)
+        shared = deviation * (common @ (common.T @ white))
+        values = np.where(usable, values, shared)  # or a picture's gap would show in all the others
+        left = np.maximum(1 - np.sum(common**2, 1), 0.02) * max(1 - rank / length, 0.1)
+        variance = np.sum((values - shared) ** 2, 1) / np.maximum(usable.sum(1), 1) / left
+    return (values - shared) / np.sqrt(left[:, None] * share)
 
 
 def _by_brightness(residuals: Array, means: Array) -> Array:

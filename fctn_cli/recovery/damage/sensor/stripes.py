@@ -117,9 +117,15 @@ def _believed(verdicts: _Verdicts, likely: Array, usable: Array, length: int) ->
     (count, lines), picture, line = usable.shape, verdicts.suspects.picture, verdicts.suspects.line
     ridges, shared = verdicts.ridges, verdicts.shared
     partial, sure = ridges.stop - ridges.start < length, verdicts.passes(SURE)
-    found = verdicts.passes(CERTAIN, 1 + 0.5 * (partial | (ridges.gain != 1)) + 0.5 * shared)
+    before, after = verdicts.suspects.around[1:3]
+    at_edge = before == after
     marked = np.zeros((count, lines + 2), bool)
     marked[picture[sure], line[sure] + 1] = True
+    # A line is certain only if those that were passed over to reach its neighbours are stripes too.
+    first, last = np.where(before > line, 0, before + 1), np.where(after < line, lines, after)
+    tally = np.cumsum(marked, 1)
+    found = verdicts.passes(CERTAIN, 1 + 0.5 * (partial | (ridges.gain != 1)) + 0.5 * (shared | at_edge))
+    found &= tally[picture, last] - tally[picture, first] == last - first
     apart = sure & ~marked[picture, line] & ~marked[picture, line + 2]  # a tower is many lines side by side
     everywhere = apart.sum() >= 2 + COMMON * usable.sum()
     in_picture = np.bincount(picture[apart], minlength=count)
