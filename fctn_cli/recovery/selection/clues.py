@@ -16,15 +16,16 @@ PIECE_ENTRIES = 1 << 16  # pictures are taken about this many entries at a time,
 REGIONS = 4  # along each side of a picture
 FLOOR = 0.01  # of a quantity's mean, added before its logarithm is taken
 DEEP = 4  # log₂ of the depth in a gap at which the samples around tell no more than their mean
+FEW = 5  # a picture's residuals are pooled with this many typical ones
 EVIDENCE = 0.03  # the density of samples at which their local mean is half trusted
 # The coefficients that real series and videos usually give. Held-out samples move them as far as they have evidence.
 EXPECTED = {
-    "near roughness": 0.15, "far roughness": 0.15, "near samples": -0.6, "pixel's samples": -0.4, "far change": 0.05,
-    "samples beside": -0.5, "depth": 0.25, "shallowness": -0.5,
+    "near roughness": 0.15, "far roughness": 0.15, "near samples": -0.6, "pixel's samples": -0.4, "far change": 0.2,
+    "samples beside": -0.5, "depth": 0.15, "shallowness": -0.5,
     "semivariance": 0.9, "near residuals": 0.3, "pixel's residuals": 0.3,
 }  # fmt: skip
 WITHOUT_RESIDUALS = {
-    "near roughness": 0.25, "far roughness": 0.3, "near change": 0.1, "far change": 0.15, "pictures beside": -0.3,
+    "near roughness": 0.25, "far roughness": 0.3, "near change": 0.1, "pictures beside": -0.3,
     "depth": 0.7, "shallowness": -1,
 }  # fmt: skip
 
@@ -50,7 +51,9 @@ class Clues:
         self._floor = np.float32(FLOOR * roughness.mean() + 1e-14)
         self._pixel_roughness = _relative_mean(roughness, np.ones_like(roughness))
         if self._residuals is not None:
-            self._pixel_residual = _relative_mean(self._residuals**2, self._weight)
+            squares = self._residuals**2
+            self._pixel_residual = _relative_mean(squares, self._weight)
+            self._typical = squares.sum() / self._weight[squares.any((1, 2))].sum().clip(1) + np.float32(1e-14)
         expected = EXPECTED | (WITHOUT_RESIDUALS if residuals is None else {})
         self.prior = np.array([expected.get(name.split(" along")[0], 0) for name in self._of(slice(0, 1))])
 
@@ -137,9 +140,8 @@ class Clues:
         """The residuals' semivariance at the depth in the gap, and their size nearby and at this pixel."""
         pairs = weight[:, 1:, 1:] * weight[:, :-1, :-1], weight
         squares = pairs[0] * (residuals[:, 1:, 1:] - residuals[:, :-1, :-1]) ** 2 / 2, residuals**2
-        least = 10 * self._floor / FLOOR  # with few samples, a picture is taken to be as hard as the data is rough
         short, sill = (
-            (total.sum((1, 2), keepdims=True) + least) / (count.sum((1, 2), keepdims=True) + 10)
+            (total.sum((1, 2), keepdims=True) + FEW * self._typical) / (count.sum((1, 2), keepdims=True) + FEW)
             for total, count in zip(squares, pairs, strict=True)
         )
         sums, counts = blurred(squares[1] / sill, 1, 2), blurred(weight, 1, 2)

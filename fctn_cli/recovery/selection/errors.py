@@ -52,7 +52,8 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
     `noise` is the samples' own variance, which is no error. With it comes the variance that a model `expected`.
     """
     chosen = np.unique(np.linspace(0, len(residual) - 1, MOST_SAMPLES).astype(int))
-    index, weight = held.index[chosen], held.weight[chosen].astype(np.float64) + 1e-12
+    # The clues account for depth already, and full weights would leave the fit to a few deep gaps.
+    index, weight = held.index[chosen], np.sqrt(held.weight[chosen].astype(np.float64)) + 1e-12
     squares, seen = residual[chosen].astype(np.float64) ** 2 + LEAST_VARIANCE, clues.at(index).astype(np.float64)
     centre, spread = seen.mean(1), seen.std(1)
     design = np.vstack([np.ones(len(index)), (seen - centre[:, None]) / np.maximum(spread, 0.3)[:, None]]).T

@@ -35,7 +35,7 @@ class Round:
 class Selection:
     """The mix that the held-out samples chose, and the way to it.
 
-    `misses` is the mix's error at each held-out sample. Where the last rounds were tried on a window only, `estimate`
+    `misses` is the error to expect of the mix at each held-out sample. Where the last rounds were tried on a window only, `estimate`
     is that of the earlier ones, and the misses outside the window are scaled by what was gained inside.
     """
 
@@ -67,10 +67,10 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     local = [row for row in estimators if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
     history: list[dict[str, Any]] = []
     rounds, estimate = _run([row for row in estimators if row not in local], task, history, 0.0)
-    misses = held.residual(estimate)
+    misses, discount = held.residual(estimate), max(fit.discount for _, _, fit in rounds[0].fits)
     if local:
         window, inside = trial_window(replace(task, start=estimate))
-        later, refined = _run(local, window, history, max(fit.discount for _, _, fit in rounds[0].fits))
+        later, refined = _run(local, window, history, discount)
         before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
         misses *= np.sqrt((window.held.weight @ after**2 + 1e-30) / (before + 1e-30))
         rounds, misses[inside] = rounds + later, after
@@ -84,7 +84,7 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     if not held.validates and TOO_FEW not in journal.warnings:
         journal.warnings.append(TOO_FEW)
     error = held.error(estimate, task.scale) if held.validates else None
-    return Selection(estimate, misses, error, rounds, history, findings)
+    return Selection(estimate, (1 - discount) * misses, error, rounds, history, findings)
 
 
 def _run(
