@@ -5,23 +5,46 @@ does best is then computed again from all the samples.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.damage.holes import depths
 from fctn_cli.recovery.estimators import ESTIMATORS
 from fctn_cli.recovery.gaps.interpolation import across_pictures
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Problem, Recovery, Samples
 from fctn_cli.recovery.selection.candidates import Task
-from fctn_cli.recovery.selection.holdout import gap_shaped
+from fctn_cli.recovery.selection.holdout import PASSING_SHARE, gap_shaped
 from fctn_cli.recovery.selection.selector import select
 from fctn_cli.recovery.selection.uncertainty import Uncertainty
 
+THIN = 1  # log₂ of the depth, in pixels, beyond which what no picture shows is taken for land
 MOST_JUDGES = 200_000  # more of the hidden entries would only slow the scoring
 
 
 def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
+    """Dead pixels and lines, which no picture shows, need other estimators than the gaps among them. So they go last."""
+    missing = np.isnan(problem.observed)
+    never = missing.reshape(-1, *missing.shape[-2:]).all(0)
+    dead = never if problem.wanted is None else never & problem.wanted
+    share = np.count_nonzero(missing & dead) / max(np.count_nonzero(missing & (dead | ~never)), 1)
+    if not PASSING_SHARE < share < 1 or np.median(depths(~never)[dead]) > THIN:
+        return _fill(problem, method, monitor)
+    first = _fill(replace(problem, wanted=~never), method, monitor)
+    last = _fill(replace(problem, observed=np.where(never, np.nan, first.values)), method, monitor.within("dead"))
+    errors = first.held_out_error, last.held_out_error
+    return Recovery(
+        last.values,
+        held_out_error=None if None in errors else float(np.sqrt(np.square(np.array(errors)) @ (1 - share, share))),
+        history=first.history + last.history,
+        findings=first.findings | {"dead pixels": last.findings},
+        error=None if first.error is None or last.error is None else np.where(never, last.error, first.error),
+    )
+
+
+def _fill(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     observed, journal = problem.observed, monitor.journal
     known = np.isfinite(observed)
     if problem.wanted is not None and known[..., problem.wanted].all():  # all that is missing will be left so

@@ -12,6 +12,7 @@ from fctn_cli.recovery.selection.candidates import Task
 
 TRIAL_ENTRIES = 600_000
 LEAST_SIDE = 40
+DEARER = 5  # times its usual gain that an ADMM iteration must bring: it runs twice, and the rest of the work is cheap
 PLACES = 7  # that are compared along each side of the picture
 
 
@@ -38,7 +39,7 @@ class _Trial(Monitor):
 def trial_window(task: Task) -> tuple[Task, Array]:
     """The task of the window that has most held-out samples, and which of them lie in it."""
     assert task.start is not None
-    shape, held, problem = task.start.shape, task.held, task.problem
+    shape, held, problem, effort = task.start.shape, task.held, task.problem, task.method.effort
     area = max(TRIAL_ENTRIES // math.prod(shape[:-2]), LEAST_SIDE**2)
     height = min(max(math.isqrt(area), area // shape[-1]), shape[-2])
     sides = height, min(area // height, shape[-1])
@@ -59,6 +60,7 @@ def trial_window(task: Task) -> tuple[Task, Array]:
     window = replace(
         task,
         problem=replace(problem, observed=problem.observed[region], axes=axes, wanted=wanted),
+        method=replace(task.method, effort=replace(effort, admm_price=DEARER * effort.admm_price)),
         monitor=_Trial(task.monitor),
         samples=task.samples.part(region),
         held=replace(held.among(inside), index=index),
