@@ -15,6 +15,9 @@ from fctn_cli.recovery.spectral.levels import Levels, picture_means, scale_facto
 from fctn_cli.tensor.transforms import transform
 
 STEPS = 10
+ALIKE = 0.05  # of the range: how closely a real pixel follows a neighbour; wider spares more edges and more bad tubes
+EDGY = 0.2  # the prior share of pixels that follow one neighbour rather than the mean of all
+FLAT = 0.3  # a tube is stuck if its values vary by less than this share of the variance of its residuals
 REACH = 0.7  # of the distance between samples: a wider neighbourhood is steadier, and blurs edges
 UNEVEN = 0.05  # the ratio of bad tubes in the calm half to those in the busy half, below which the latter are real
 RARE = 0.01  # clean pictures seem to have up to this share of bad tubes
@@ -27,11 +30,15 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
     values, weight = np.where(known, observed, 0), plausible(observed).astype(np.float32)
     mixture, width = OutlierMixture(observed, tubes=True, step=step), REACH / math.sqrt(known.mean())
     scenery = _clipped_regions(observed, known.astype(np.float32), 2 * width)
+    ordinary = known & (observed > np.nanmin(observed)) & (observed < np.nanmax(observed))  # dead pixels are alike too
     for _ in range(STEPS):
         level = picture_means(values, weight)
         prediction = np.where(scenery, values - level, _neighbours_mean(values - level, weight, width))
         scale = Levels(level, scale_factors(values - level - prediction, weight)).scale
         weight = mixture.chances(prediction / scale, level, scale, noise=0)
+        residual, rejected = values - level - prediction, 1 - weight.sum() / known.sum()
+        stuck = _spread(values, known) < FLAT * _spread(residual, known)
+        weight = np.maximum(weight, ordinary & ~stuck & _like_a_neighbour(residual, prediction, known, rejected))
     bad = known & (weight < 0.5)
     # Bad tubes strike calm and busy places alike. If only busy places seem struck, those are edges.
     others = tuple(range(observed.ndim - 2))
@@ -44,6 +51,37 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
         errors = np.where(known, values - level - prediction, 0) ** 2
         bad &= errors.sum(others) > CLEAR**2 * (known.sum(others) + 1)
     return bad if bad.sum() < known.sum() else np.zeros_like(bad)
+
+
+def _spread(values: Array, known: Array) -> Array:
+    """The sum of squares of each tube's samples about their mean."""
+    others, values = tuple(range(known.ndim - 2)), np.where(known, values, 0)
+    return np.square(values).sum(others) - values.sum(others) ** 2 / np.maximum(known.sum(others), 1)
+
+
+def _like_a_neighbour(residual: Array, prediction: Array, known: Array, rejected: float) -> Array:
+    """The pixels that are better explained as sharing a neighbour's brightness than as random values.
+
+    `rejected` is the present share of bad samples. Rejected neighbours count too.
+    Otherwise an edge or a small object, once doubted, would be eaten away for good.
+    """
+    others, (rows, columns) = tuple(range(known.ndim - 2)), known.shape[-2:]
+    residual = np.where(known, residual, 0)
+    count, total, squares = (each.sum(others, dtype=np.float32) for each in (known, residual, residual**2))
+    expected = prediction.mean(others)
+    reach = 1 if np.mean(count > 0) > 0.6 else 2
+    brightness = np.pad(
+        np.where(count > 0, expected + total / np.maximum(count, 1), np.nan), reach, constant_values=np.nan
+    )
+    likelihood, neighbours = np.zeros((rows, columns)), np.zeros((rows, columns))
+    for down, across in np.ndindex(2 * reach + 1, 2 * reach + 1):
+        if (down, across) != (reach, reach):
+            offset = brightness[down : down + rows, across : across + columns] - expected
+            misfit = np.maximum(squares - 2 * offset * total + count * offset**2, 0)
+            logs = -count / 2 * math.log(2 * math.pi * ALIKE**2) - misfit / (2 * ALIKE**2)
+            likelihood += np.nan_to_num(np.exp(np.minimum(logs, 50)))
+            neighbours += np.isfinite(offset)
+    return EDGY * (1 - rejected) * likelihood > rejected * np.maximum(neighbours, 1)
 
 
 def _neighbours_mean(values: Array, weight: Array, width: float) -> Array:
