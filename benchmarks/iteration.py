@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.data import usual_clip
 from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.cli.process import reuse_freed_memory
 from fctn_cli.degrade import Degradation, Degraded
@@ -31,7 +32,7 @@ def fastest(work: Callable[[], object]) -> float:
 
 def run(data: Path) -> None:
     reuse_freed_memory(None)
-    sampled = Degraded(unit_range(read(data / "video.h5")), 0, 1, Degradation(sampling_rate=0.05))[()]
+    sampled = Degraded(unit_range(read(usual_clip(data))), 0, 1, Degradation(sampling_rate=0.05))[()]
     observed = np.ascontiguousarray(np.moveaxis(sampled, (0, 1), (2, 3)))
     shape, size, values = observed.shape, observed.size, np.nan_to_num(observed)
     weight, spectrum = np.isfinite(observed).astype(np.float32), Spectrum.natural(shape, 0.1)
@@ -50,7 +51,7 @@ def run(data: Path) -> None:
     admm_passes = order * (ADMM_PASSES_PER_AXIS + len(sides) * ADMM_PASSES_PER_UNFOLDING) + ADMM_OTHER_PASSES
     rates = f"sgemm runs at {flop_rate / 1e9:.0f} GFLOP/s, and a copy moves {values.nbytes / one_pass / 1e9:.0f} GB/s"
     table(
-        f"One step on `video`, on one thread, in ms. Here {rates}:",
+        f"One step on `{usual_clip(data).stem}`, on one thread, in ms. Here {rates}:",
         "step",
         "flops",
         "memory",

@@ -50,11 +50,9 @@ class GroupShrinker:
         """
 
         def change(batch: Batch) -> Array:
-            basis = self._basis(batch)
+            basis = self.basis(batch)
             core = _core(basis, batch)
-            values = np.sqrt(np.vecdot(core, core)) + 1e-30
-            threshold = SINGULAR * level * sum(map(math.sqrt, batch.patches.shape[1:]))
-            gains = penalty.prox(values, _unit_weight(penalty) * threshold, SOFTNESS * threshold) / values
+            gains = singular_gains(np.sqrt(np.vecdot(core, core)), batch.patches.shape[1:], penalty, level)
             gains[:, 0] = 1
             core *= gains[..., None]
             cosines = self._cosines(core)
@@ -67,13 +65,14 @@ class GroupShrinker:
         """A Wiener filter for noise of that variance, with the basis and the powers of `pilot` (Dabov et al., 2007)."""
 
         def change(noisy: Batch, clean: Batch) -> Array:
-            basis = self._basis(clean)
+            basis = self.basis(clean)
             power = np.square(self._cosines(_core(basis, clean)))
             return self._expand(basis, self._cosines(_core(basis, noisy)) * (power / (power + noise)), noisy.patches)
 
         return average_groups(change, self.groups, clip, pilot)
 
-    def _basis(self, batch: Batch) -> Array:
+    def basis(self, batch: Batch) -> Array:
+        """Orthonormal rows: the constant, and then about the leading left singular vectors."""
         gram = batch.patches @ batch.patches.mT
         diagonal = np.einsum("gii->gi", gram)
         diagonal += RIDGE * diagonal.sum(1, keepdims=True) + 1e-12
@@ -114,6 +113,12 @@ def average_groups(change: Callable[..., Array], groups: Groups, *clips: Array) 
         result[piece.box] += total
     result /= groups.cover
     return result
+
+
+def singular_gains(values: Array, sides: tuple[int, ...], penalty: Penalty, level: float) -> Array:
+    """The factors by which the penalty's prox shrinks the singular `values` of matrices with those two `sides`."""
+    threshold = SINGULAR * level * sum(map(math.sqrt, sides))
+    return penalty.prox(values, _unit_weight(penalty) * threshold, SOFTNESS * threshold) / (values + 1e-30)
 
 
 def _core(basis: Array, batch: Batch) -> Array:

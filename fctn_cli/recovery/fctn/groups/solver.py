@@ -63,8 +63,8 @@ class GroupSolver:
         admm = ValueAdmm(self.start, data, RELAXATION, MOMENTUM)
         for step, level in enumerate(levels):
             if step % self.plan.rematch == 0:
-                shrink = partial(self._shrinker(admm.estimate).shrink, PENALTIES[self.method.penalty or "log"])
-            admm.step(partial(self._in_subspace, shrink), 1 / level)
+                shrink = partial(self.shrinker(admm.estimate).shrink, PENALTIES[self.method.penalty or "log"])
+            admm.step(partial(self.in_subspace, shrink), 1 / level)
             self.monitor.advance("groups", (step + 1) / self.steps)
             yield admm.estimate
 
@@ -76,14 +76,14 @@ class GroupSolver:
         noisy = self.subspace.project(pilot + self.samples.weight * (self.samples.values - pilot) / self._rate)
         variance = (self.samples.noise + (1 - self._rate) * self.error**2) / self._rate
         components = self.subspace.project(pilot)
-        total = sum(self._shrinker(pilot).filter(noisy, components, variance) for _ in range(self.plan.filters))
+        total = sum(self.shrinker(pilot).filter(noisy, components, variance) for _ in range(self.plan.filters))
         return self.subspace.expand(np.divide(total, self.plan.filters))
 
-    def _shrinker(self, estimate: Array) -> GroupShrinker:
+    def shrinker(self, estimate: Array) -> GroupShrinker:
         """One for newly matched groups."""
         self._turn += 1
         groups = self._matcher.match(self.subspace.project(estimate), self._turn)
         return GroupShrinker(groups, self.search.members // 4 + 4, self._rng)
 
-    def _in_subspace(self, shrink: Callable[[Array, float], Array], clip: Array, level: float) -> Array:
+    def in_subspace(self, shrink: Callable[[Array, float], Array], clip: Array, level: float) -> Array:
         return self.subspace.expand(shrink(self.subspace.project(clip), level))
