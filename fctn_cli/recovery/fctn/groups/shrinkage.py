@@ -21,9 +21,9 @@ from fctn_cli.tensor.transforms import dct_matrix
 
 POWER_STEPS = 2  # one loses 0.15 dB, and more gain nothing
 RIDGE = 1e-5  # of a Gram matrix's trace; it keeps the power steps from losing rank in float32
-SINGULAR = 0.35  # the threshold on singular values, as a share of the largest that noise of the given level has
+SINGULAR = 0.42  # the threshold on singular values, as a share of the largest that noise of the given level has
 SOFTNESS = 0.3  # the penalty's scale, as a share of that threshold
-COSINE = 0.6  # the threshold on the core's cosine coefficients, as a share of the level
+COSINE = 0.55  # the threshold on the core's cosine coefficients, as a share of the level
 BATCH_ENTRIES = 200_000  # of the groups that are shrunk together: as many as stay in cache
 
 
@@ -45,14 +45,14 @@ class GroupShrinker:
     def shrink(self, penalty: Penalty, clip: Array, level: float) -> Array:
         """Remove from each group what looks like noise with the standard deviation `level`.
 
-        The `penalty` acts on the core's singular values. Then the nonnegative garrote (Breiman, 1995) acts on the
-        cosine coefficients of its rows, which are patches, and are as smooth as the scene is.
+        The `penalty` acts on the singular values of each channel's part of the core. Then the nonnegative garrote
+        (Breiman, 1995) acts on the cosine coefficients of its rows, which are patches, and as smooth as the scene is.
         """
 
         def change(batch: Batch) -> Array:
             basis = self.basis(batch)
-            core = _core(basis, batch)
-            gains = singular_gains(np.sqrt(np.vecdot(core, core)), batch.patches.shape[1:], penalty, level)
+            core = _core(basis, batch).reshape(*basis.shape[:2], -1, len(self._dct))
+            gains = singular_gains(np.sqrt(np.vecdot(core, core)), (basis.shape[2], len(self._dct)), penalty, level)
             gains[:, 0] = 1
             core *= gains[..., None]
             cosines = self._cosines(core)

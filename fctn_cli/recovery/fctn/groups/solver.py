@@ -20,7 +20,8 @@ from fctn_cli.tensor.penalties import PENALTIES
 
 FIRST_LEVEL, LAST_LEVEL = 2.0, 0.7  # of the shrinkage, in errors of the start: higher fills faster, and blurs more
 NOISE_LEVEL = 0.5  # what noise adds to that, in its standard deviations
-FIDELITY = 0.38  # the weight of the squared error times the noise's deviation: less blurs, and more fits the noise
+FIDELITY = 0.45  # the weight of the squared error times the noise's deviation: less blurs, and more fits the noise
+FIDELITY_MEMBERS = 28  # larger groups average more noise away, and bear more of that weight
 RELAXATION, MOMENTUM = 1.7, 0.65  # of the ADMM; more of either makes it ring
 
 
@@ -47,7 +48,7 @@ class GroupSolver:
     ) -> None:
         self.start, self.samples, self.error, self.plan, self.method = start, samples, error, plan, method
         self.monitor, self.subspace = monitor, Subspace(start)
-        self.search = plan.banded if start.shape[1] > MOST_COLOURS else plan.moving if len(start) > 1 else plan.still
+        self.search = plan.still if len(start) == 1 else plan.banded if start.shape[1] > MOST_COLOURS else plan.moving
         self.steps = plan.noisy_steps if samples.noise else plan.steps
         self._matcher = Matcher(self.subspace.project(start), self.search)
         self._rate = max(float(samples.weight.mean()), 1e-9)
@@ -58,7 +59,8 @@ class GroupSolver:
         noise = math.sqrt(self.samples.noise)
         filling = np.geomspace(FIRST_LEVEL, LAST_LEVEL, self.steps) * self.error
         levels = np.hypot(filling * math.sqrt(1 - self._rate) if noise else filling, NOISE_LEVEL * noise).tolist()
-        weight = FIDELITY / (noise * math.sqrt(self._rate)) if noise else math.inf
+        fidelity = FIDELITY * math.sqrt(max(self.search.members / FIDELITY_MEMBERS, 1))
+        weight = fidelity / (noise * math.sqrt(self._rate)) if noise else math.inf
         data = warm_data_term(self.samples, self.method, math.hypot(self.error, noise), 1 / levels[0], weight)
         admm = ValueAdmm(self.start, data, RELAXATION, MOMENTUM)
         for step, level in enumerate(levels):
