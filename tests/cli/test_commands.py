@@ -194,7 +194,11 @@ def test_flags_settings_and_registries_agree():
 
 @pytest.mark.parametrize(
     ("line", "unwanted"),
-    [("--help", "numpy pydantic"), ("complete scan.h5 --sr 0.5", "scipy matplotlib av tifffile dask rich")],
+    [
+        ("--help", "numpy pydantic"),
+        ("complete scan.h5 --sr 0.5 --effort fast", "numba scipy cv2 matplotlib av tifffile dask rich"),
+        ("complete scan.h5 --sr 0.5", "cv2 matplotlib av tifffile dask rich"),
+    ],
 )
 def test_heavy_libraries_load_only_when_used(fctn, line, unwanted):
     code = f"import sys; from fctn_cli.cli import run; assert not run({line.split()}); print(*sys.modules)"
