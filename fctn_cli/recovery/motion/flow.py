@@ -12,6 +12,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 
 LEAST_SIDE, MOST_SIDE = 16, 32_000  # of the pictures that OpenCV's search and its warping accept
+CLEAR_PEAK = 0.2  # of a phase correlation, which is 1 for a pure shift; a lower one may be chance
 HALVED_SIDE = 240  # from this size, a search at half the resolution loses little and is three times as fast
 
 
@@ -39,7 +40,11 @@ def flow(source: Array, target: Array, fine: bool = True) -> Array:
     cv2 = opencv()
     search = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM if fine else cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setFinestScale(0 if fine and min(source.shape) < HALVED_SIDE else 1)
-    moves = search.calc(np.ascontiguousarray(source), np.ascontiguousarray(target), None)
+    # The search reaches only so far. It starts from the camera's motion, which phase correlation finds at any speed.
+    window = cv2.createHanningWindow(source.shape[::-1], cv2.CV_32F)
+    shift, peak = cv2.phaseCorrelate(source - np.float32(source.mean()), target - np.float32(target.mean()), window)
+    start = np.full((*source.shape, 2), shift, np.float32) if peak > CLEAR_PEAK else None
+    moves = search.calc(np.ascontiguousarray(source), np.ascontiguousarray(target), start)
     return np.stack([moves[..., 1], moves[..., 0]])
 
 
