@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -129,7 +129,7 @@ def run(data: Path) -> None:
         cases = [Case.of(cube) for cube in cubes.values()]
         _on_values(cases[0], 1)  # loads the kernels
 
-        def compare(name: str, runs: list[Callable[[Case], Array]], altered: AbstractContextManager[Any]) -> None:
+        def compare(name: str, runs: Sequence[Callable[[Case], Array]], altered: AbstractContextManager[Any]) -> None:
             started = time.process_time()
             with altered:
                 gains = [max(case.gain(run(case)) for run in runs) for case in cases]

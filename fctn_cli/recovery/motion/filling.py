@@ -21,7 +21,7 @@ UNRELATED = 0.35  # two frames lie across a cut if the flow leaves this share of
 
 def patch_holes(clip: Array, known: Array) -> Array:
     """Fill the holes of each frame from the frames before and after it. `clip` holds a first guess in them."""
-    clip, trust = clip.copy(), known.all(1).astype(np.float32)
+    clip, trust = clip.copy(), np.asarray(known.all(1), np.float32)
     holed = np.flatnonzero(~known.all((1, 2, 3)))
     for last in (False, True) if len(holed) else ():  # a third round gains little
         patched = list(each(partial(_patched, clip, known, trust, as_bytes(clip.mean(1)), last), holed))

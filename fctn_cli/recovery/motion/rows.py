@@ -29,7 +29,8 @@ def video_axis(task: Task) -> int | None:
     place = max(range(len(shape) - 2), key=lambda k: (task.problem.axes[k].role == "time", shape[k]))
     axis = task.problem.axes[place]
     daily = axis.units == DATE_UNITS and np.ptp(axis.coordinates or 0) >= shape[place] - 1
-    if daily or axis.role in ("colour", "band") or math.prod(shape[:-2]) > MOST_COLOURS * shape[place]:
+    spectral = axis.role == "colour" or (axis.role == "band" and axis.coordinates)  # a bare role may be a guess
+    if daily or spectral or math.prod(shape[:-2]) > MOST_COLOURS * shape[place]:
         return None
     shares = task.samples.weight.mean(tuple(k for k in range(len(shape)) if k != place))
     return place if np.count_nonzero(shares) > 2 and np.median(shares[shares > 0]) > LEAST_KNOWN else None
@@ -60,6 +61,7 @@ def _fit(task: Task) -> Fit:
 
 def _clip(task: Task, place: int) -> tuple[Array, Array, Array]:
     """The start as a clip, which of its entries are known, and the frames' times."""
+    assert task.start is not None
     known = task.samples.weight > 0
     clip = as_clip(np.where(known, task.samples.values, task.start) + task.level, place)
     return clip, as_clip(known, place), task.problem.axes[place].positions(len(clip))
@@ -96,7 +98,7 @@ def _fill(task: Task, place: int) -> State:
         cuts[first + 1 : last] = frames is None
         clip[first + 1 : last] = clip[np.where(shares > 0.5, last, first)] if frames is None else frames
 
-    list(each(bridge, [(first, last) for first, last in pairwise(kept) if last > first + 1]))
+    list(each(bridge, [(first, last) for first, last in pairwise(kept.tolist()) if last > first + 1]))
     return {"estimate": from_clip(clip, place, task.samples.values.shape) - task.level, "cuts": cuts}
 
 

@@ -8,20 +8,26 @@ from fctn_cli.recovery.motion.clips import MOST_COLOURS, as_clip, from_clip
 from fctn_cli.tensor.transforms import apply_along
 
 MOST_CHANNELS = 12  # of the learned band subspace; the start's part outside it is left as it is
-MANY_BANDS, ALIKE = 64, 0.9  # an unlabelled axis this long is spectral if three components hold this share of the edges
+MANY_BANDS, ALIKE = 64, 0.9  # a lone axis this long is spectral if three components hold this share of the edges
 SAMPLED_PIXELS = 5_000  # to learn a subspace from
 
 
 def frame_axes(start: Array, axes: tuple[Axis, ...]) -> list[int | None]:
-    """The axes that could count the frames, the likeliest first. None makes all pictures the channels of one frame."""
-    roles = {place: axis.role for place, axis in enumerate(axes[:-2]) if axis.role not in ("colour", "band")}
-    places = [place for place, role in roles.items() if role != "other" or start.shape[place] > MOST_COLOURS]
-    places.sort(key=lambda place: (roles[place] != "time", -place))
-    if roles == {0: "other"} and start.ndim == 3 and len(start) >= MANY_BANDS:
+    """The axes that could count the frames, the likeliest first. None makes all pictures the channels of one frame.
+
+    Roles set only the order, as they may have been guessed from the shape.
+    """
+
+    def spectral(place: int) -> bool:
+        if axes[place].role == "time" or start.ndim > 3 or len(start) < MANY_BANDS:
+            return axes[place].role == "band"
         powers = _components(start[None])[0]
-        if powers[:3].sum() > ALIKE * powers.sum():
-            return [None, *places]
-    return [*places, None]
+        return bool(powers[:3].sum() > ALIKE * powers.sum())
+
+    places = [k for k in range(start.ndim - 2) if start.shape[k] > MOST_COLOURS or axes[k].role in ("time", "depth")]
+    places.sort(key=lambda place: (axes[place].role != "time", -place))
+    bands = list(filter(spectral, places))
+    return [*(place for place in places if place not in bands), None, *bands]
 
 
 class Layout:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -75,7 +76,7 @@ class Matcher:
             pieces.append(piece)
             corners[piece.box] += counts
         for axis in (2, 3):
-            corners = sum(np.roll(corners, step, axis) for step in range(self._side))
+            corners = reduce(np.add, (np.roll(corners, step, axis) for step in range(self._side)))
         return Groups(pieces, corners, self.search)
 
     def _references(self, block: tuple[range, ...], turn: int) -> Array:
