@@ -42,7 +42,7 @@ def _as_text(facts: dict[str, Any]) -> str:
         "memory": "up to {}, or {} with --max-memory".format(*map(size_text, memory)),
         **(_archive_rows(facts) if "promise" in facts else {}),
     }
-    lines = [*rows.items(), *(("warning", line) for line in facts["warnings"])]
+    lines = [*rows.items(), *((kind, line) for kind in ("note", "warning") for line in facts[f"{kind}s"])]
     return "\n".join(f"{name:9}{value}" for name, value in lines if value)
 
 

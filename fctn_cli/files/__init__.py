@@ -7,7 +7,8 @@ from fctn_cli.files.cropping import cropped
 from fctn_cli.files.guess import guess_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.losses import check_measurements
-from fctn_cli.files.opening import OpenCube, list_datasets, open_cube
+from fctn_cli.files.masks import split_mask_name
+from fctn_cli.files.opening import OpenCube, is_stack, lined_up, list_datasets, open_cube
 from fctn_cli.files.output import (
     check_output,
     conversion_notes,
@@ -19,6 +20,7 @@ from fctn_cli.files.output import (
 )
 from fctn_cli.files.registry import input_suffixes, suffix_of
 from fctn_cli.files.sentinels import undeclared_nodata
+from fctn_cli.files.stacks.layout import member_steps
 from fctn_cli.files.summary import Summary, summarize
 
 __all__ = [
@@ -37,7 +39,10 @@ __all__ = [
     "guess_axes",
     "input_suffixes",
     "is_lossy",
+    "is_stack",
+    "lined_up",
     "list_datasets",
+    "member_steps",
     "no_warnings",
     "open_cube",
     "output_header",
@@ -45,6 +50,7 @@ __all__ = [
     "shape_text",
     "silence",
     "size_text",
+    "split_mask_name",
     "suffix_of",
     "summarize",
     "undeclared_nodata",

@@ -11,6 +11,7 @@ from fctn_cli.files.access.regions import extent
 from fctn_cli.files.access.writing import FACTS
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels.coordinates import PER_BAND
+from fctn_cli.files.stacks.layout import recalled, remembered
 
 # Besides the facts, these say nothing of any position.
 _ANYWHERE = (
@@ -54,7 +55,29 @@ def cropped(header: Header, region: Region) -> Header:
         metadata["envi"] = _envi_part(old["envi"], count, bands)
     coordinates = tuple(each and each[part] for each, part in zip(header.coordinates, region, strict=True))
     name = header.format if header.format in ("netcdf", "geotiff") else "array"
-    return replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=metadata)
+    part = replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=metadata)
+    return _with_members(part, header, region) if header.format == "frames" and "members" in old["frames"] else part
+
+
+def _with_members(part: Header, stack: Header, region: Region) -> Header:
+    """Keep the files of a stack that `region` touches, each under its name and cut to that region."""
+    frames, members = stack.metadata["frames"], []
+    for name, (header, place) in zip(frames["names"], recalled(stack), strict=True):
+        steps = [step for step, time in enumerate(place.times) if region[0].start <= time < region[0].stop]
+        band = None if place.band is None else place.band - region[1].start
+        if not steps or (band is not None and not 0 <= band < part.shape[1]):
+            continue
+        if steps[-1] - steps[0] >= len(steps):  # its dates are out of order, so these are no range of its own
+            return part
+        kept = {own: positions[region[axis]] for axis, (own, positions) in place.picture(header.shape).items()}
+        spans = (kept.get(axis, steps) for axis in range(len(header.shape)))
+        own_region = tuple(slice(int(min(span)), int(max(span)) + 1) for span in spans)
+        times = [place.times[step] - region[0].start for step in steps]
+        members.append((name, cropped(header, own_region), replace(place, times=times, band=band)))
+    if not members:
+        return part
+    layout = remembered(part, members, bool(frames.get("gains")))
+    return replace(part, format="frames", metadata=part.metadata | {"frames": layout})
 
 
 def _bands(header: Header, region: Region) -> tuple[int, slice]:

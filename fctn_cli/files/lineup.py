@@ -1,6 +1,7 @@
 """Line one file up with another: by place and date where both state them, and otherwise by shape."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +78,25 @@ def remarks(title: str, header: Header, other: Header, matches: Matches) -> list
     return [f"The {title} is {' and '.join(dict.fromkeys(done))}."] if done else []
 
 
+def locate(header: Header, other: Header, title: str, warnings: list[str], *, nested: bool = False) -> Matches:
+    """Match the axes that places and dates settle, or raise a Misfit.
+
+    An affine that programs write when they know none is no ground for a refusal, but only for a line in `warnings`.
+    """
+    try:
+        matches = by_place(header, other, nested=nested)
+    except Misfit:
+        lengths = {each.canonical_shape[:3] for each in (header, other)}
+        if len(lengths) > 1 or not np.array_equal(other.metadata.get("affine", ()), np.eye(4).ravel()):
+            raise
+        matches = {}
+        warnings.append(
+            f"The {title} has the identity for its affine, and the input has another, so it is laid on voxel by voxel. "
+            "If it was made in another orientation, save it with its true affine."
+        )
+    return matches | by_date(header, other)
+
+
 def by_place(header: Header, other: Header, *, nested: bool = False) -> Matches:
     """Match the axes whose place both files state. With `nested`, the other's grid may be larger or coarser."""
     systems = header.metadata.get("crs"), other.metadata.get("crs")
@@ -87,7 +107,7 @@ def by_place(header: Header, other: Header, *, nested: bool = False) -> Matches:
         if header.axes.count(role) == other.axes.count(role) == 1 and (axis := header.axes.index(role)) not in matches:
             own = other.axes.index(role)
             taken = own in (match.axis for match in matches.values())
-            if not taken and (positions := _by_coordinates(header, axis, other, own)) is not None:
+            if not taken and (positions := _by_coordinates(header, axis, other, own, nested)) is not None:
                 matches[axis] = Match(own, positions)
     if not nested and any(header.shape[axis] != other.shape[match.axis] for axis, match in matches.items()):
         raise Misfit("covers a larger area")
@@ -135,7 +155,7 @@ def _by_matrix(header: Header, other: Header, key: str, nested: bool) -> Matches
     return matches
 
 
-def _by_coordinates(header: Header, axis: int, other: Header, own: int) -> Array | None:
+def _by_coordinates(header: Header, axis: int, other: Header, own: int, nested: bool) -> Array | None:
     role = header.axes[axis]
     if role == "band":
         names, listed = (each.metadata.get("band_names", ()) for each in (header, other))
@@ -155,7 +175,11 @@ def _by_coordinates(header: Header, axis: int, other: Header, own: int) -> Array
     if ours.units == theirs.units == LONGITUDE_UNITS:
         wanted = (wanted - given.min() + 1e-3) % 360 + given.min() - 1e-3
     positions = _nearest(wanted, given)
-    if np.abs(given[positions] - wanted).max() <= TOLERANCE * np.diff(np.sort(given)).min():
+    step, factor = np.diff(np.sort(given)).min(), 1
+    if nested and role in PLANE and len(set(wanted)) > 1:
+        factor = max(round(step / np.diff(np.unique(wanted)).min()), 1)
+    fine = (wanted - given[positions]) * factor / step + (factor - 1) / 2  # the index within the other's pixel
+    if np.abs(fine - fine.round().clip(0, factor - 1)).max() <= TOLERANCE:
         return positions
     # Sensors differ a little in their wavelengths, and coordinates without units may be mere indices.
     if role != "band" and (ours.units == theirs.units or (ours.units and theirs.units)):
@@ -210,8 +234,13 @@ def by_shape(
             for kept in (set(roles) - {"colour"}, PLANE, (*PLANE, *named), (*PLANE, "time"), roles):
                 yield [axis for axis in ours if roles[axis] in kept], own
 
-    for canonical in (labelled, not labelled):
-        for ours, theirs in pairs(canonical):
-            if [shape[axis] for axis in ours] == [other.shape[axis] for axis in theirs]:
-                return settled | {a: Match(b, np.arange(shape[a])) for a, b in zip(ours, theirs, strict=True)}
+    def usual() -> Iterator[tuple[list[int], list[int]]]:
+        """Arrays are often laid out as rasterio gives them, or as a series of pictures, whatever the input's order."""
+        ours, theirs = next(pairs(False))
+        for order in (("time", "depth", "band", "colour", *PLANE), ("time", "depth", *PLANE, "band", "colour")):
+            yield sorted(ours, key=lambda axis: order.index(roles[axis]) if roles[axis] in order else 0), theirs
+
+    for ours, theirs in chain(pairs(labelled), pairs(not labelled), () if labelled else usual()):
+        if [shape[axis] for axis in ours] == [other.shape[axis] for axis in theirs]:
+            return settled | {a: Match(b, np.arange(shape[a])) for a, b in zip(ours, theirs, strict=True)}
     return None

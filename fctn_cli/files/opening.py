@@ -16,7 +16,7 @@ from fctn_cli.files.access.reading import Dataset, Request, Stored, no_warnings,
 from fctn_cli.files.axes import UNKNOWN, has_plane, parse_axes
 from fctn_cli.files.guess import candidate_planes, guess_axes, name_axes
 from fctn_cli.files.header import Header
-from fctn_cli.files.lineup import Gathered, Matches, Misfit, by_date, by_place, by_shape, remarks
+from fctn_cli.files.lineup import Gathered, Matches, Misfit, by_shape, locate, remarks
 from fctn_cli.files.masks import Mask, MaskRule, split_mask_name
 from fctn_cli.files.registry import format_of_input
 from fctn_cli.files.stacks.request import StackRequest, with_missing
@@ -80,6 +80,7 @@ def open_cube(
     with ExitStack() as resources:
         request = StackRequest(_local(path), resources, dataset, max_bytes, scratch=scratch)
         request.bands, request.name_pattern, request.missing = bands, name_pattern, missing
+        request.axes = axes
         overlay = _open_mask(mask, rule, request)
         stored = _read(request)
         parts = [stored] if overlay is None else [stored, overlay.stored]
@@ -92,7 +93,7 @@ def open_cube(
         as_read = stored.header
         request.notes += overlay.fit_bands(as_read) if overlay else []
         with _lining_up(f"The mask {overlay and overlay.name}", request.path.name):
-            located = {} if overlay is None else overlay.locate(as_read)
+            located = {} if overlay is None else overlay.locate(as_read, request.warnings)
         stored.header = header = _with_roles(stored, axes, overlay, located)
         if header.axes_source == "guess" and len(header.shape) > 2:
             request.notes.append(
@@ -125,7 +126,7 @@ def lined_up(reference: OpenCube, cube: OpenCube) -> OpenCube:
     """Return `reference` with its values flipped, transposed and paired by date to lie as those of `cube` do."""
     header, other = cube.header, reference.header
     with _lining_up(f"The reference {reference.name}", cube.name):
-        located = by_place(cube.as_read, reference.as_read) | by_date(cube.as_read, reference.as_read)
+        located = locate(cube.as_read, reference.as_read, f"reference {reference.name}", reference.warnings)
     labelled = header.axes_source == other.axes_source == "file"
     if (matches := by_shape(header.shape, header.axes, other, located, labelled=labelled, partial=False)) is None:
         raise InputError(
@@ -151,6 +152,13 @@ def list_datasets(path: str | Path) -> list[Dataset]:
     path = _local(path)
     with plain_errors(path), no_warnings():
         return format_of_input(path).list_datasets(path)
+
+
+def is_stack(path: str | Path) -> bool:
+    """Whether `path` is a folder or glob whose files are stacked, and not one dataset."""
+    path = _local(path)
+    with plain_errors(path):
+        return format_of_input(path).name == "frames"
 
 
 def _local(path: str | Path) -> Path:
@@ -190,10 +198,9 @@ def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest) -
     if mask is None:
         if not rule.coded and not rule.grow:
             return None
-        with plain_errors(request.path):
-            if not rule.coded or format_of_input(request.path).name != "frames":
-                flag = "--mask-classes" if rule.classes else "--mask-bits" if rule.bits else "--mask-grow"
-                raise InputError(f"{flag} needs a mask. Name it with --mask.")
+        if not rule.coded or not is_stack(request.path):
+            flag = "--mask-classes" if rule.classes else "--mask-bits" if rule.bits else "--mask-grow"
+            raise InputError(f"{flag} needs a mask. Name it with --mask.")
     name, dataset = (str(request.path), None) if mask is None else split_mask_name(mask)
     own = StackRequest(_local(name), request.resources, dataset, request.max_bytes, None, f"--mask {name}:NAME")
     own.name_pattern, own.scratch = request.name_pattern, request.scratch

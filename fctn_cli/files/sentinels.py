@@ -8,7 +8,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Grid, slabs
 from fctn_cli.files.access.conventions import MANY_VALUES
-from fctn_cli.files.access.regions import sampled
+from fctn_cli.files.access.regions import sampled, whole
 from fctn_cli.files.values import pieces_of
 
 # How far from all other values a repeated extreme must lie to be suspect, in units of their range.
@@ -19,6 +19,8 @@ MIN_REPEATS = 4  # fewer may be spikes, unless the value is unmistakable
 PEAK = 20  # amid the data's range, an unmistakable value is suspect if it is this much commoner than any near it
 BORDER_SHARE = 0.02  # of a picture: fewer zeros at its edges do little harm
 BORDER_STEP = 0.4  # data begins abruptly beside a border, at this share of its median or more; a dark ground fades in
+BORDER_PIXELS = 16  # in a small picture, fewer zeros than this lie at the edges by chance
+MOST_PICTURES = 4  # that are searched for a border
 PLANE_SIDE = 512  # a picture is thinned to about this many rows and columns for the search
 _CUSTOMARY = {0, -1, -9, -99, 99, -128, 255}
 _TYPE_LIMITS = {-32768, -32767, 32767, 65534, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1}
@@ -92,14 +94,14 @@ def _isolated(pieces: Iterable[Array], low: float, high: float, least_repeats: i
 
 
 def _has_zero_border(values: Grid) -> bool:
-    """Look at the first, middle and last picture: the scenes of a series may each have a border of their own."""
+    """Look at a few of the pictures that have a zero in a corner: each scene of a series has a border of its own."""
     rows, columns, *rest = values.shape
-    for index in dict.fromkeys(tuple(round(share * (n - 1)) for n in rest) for share in (0, 0.5, 1)):
-        layer = tuple(slice(i, i + 1) for i in index)
-        ends = (values[(slice(row, row + 1), slice(0, columns), *layer)].ravel()[[0, -1]] for row in (0, rows - 1))
-        if any((corners == 0).any() for corners in ends) and _is_bordered(_thinned(values, layer)):
-            return True
-    return False
+    corners = (
+        values[(slice(y, y + 1), slice(x, x + 1), *whole(rest))] for y in (0, rows - 1) for x in (0, columns - 1)
+    )
+    suspects = np.argwhere(np.any([corner == 0 for corner in corners], axis=0))[:, 2:].tolist()
+    chosen = suspects[:: math.ceil(len(suspects) / MOST_PICTURES) or 1]
+    return any(_is_bordered(_thinned(values, tuple(slice(i, i + 1) for i in index))) for index in chosen)
 
 
 def _thinned(values: Grid, layer: tuple[slice, ...]) -> Array:
@@ -121,7 +123,11 @@ def _is_bordered(picture: Array) -> bool:
         firsts.append(np.rot90(size, turns)[:, 1:][runs[:, :-1] & ~runs[:, 1:]])
     data, edge = size[size > 0], np.concatenate(firsts)
     edge = edge[edge > 0]
-    if border.mean() < BORDER_SHARE or not edge.size or np.unique(data).size <= MANY_VALUES:
+    if (
+        border.sum() < max(BORDER_SHARE * border.size, BORDER_PIXELS)
+        or not edge.size
+        or np.unique(data).size <= MANY_VALUES
+    ):
         return False
     inside = np.count_nonzero(zero & ~border) / np.count_nonzero(~border)
     return bool(inside < BORDER_SHARE and np.median(edge) > BORDER_STEP * np.median(data))

@@ -177,11 +177,15 @@ def _labelled(header: Header, dataset: h5py.Dataset) -> Header:
     variables = [_coordinate(dataset, axis, group, [each[axis] for each in listings]) for axis in range(dataset.ndim)]
     by_name = [roles_of_labels(labels) for labels in listings]
     roles = [
-        next(filter(None, (each[axis] for each in by_name)), cf.role(variable.attributes) if variable else UNKNOWN)
+        next(filter(None, (each[axis] for each in by_name)), _role(variable) if variable else UNKNOWN)
         for axis, variable in enumerate(variables)
     ]
     mapping = _sibling(group, attrs.text_of(dataset.attrs.get("grid_mapping", "")))
     return cf.labelled(replace(header, axes=tuple(roles)), variables, None if mapping is None else _attributes(mapping))
+
+
+def _role(variable: cf.Variable) -> str:
+    return cf.role(variable.attributes) or next(iter(roles_of_labels(variable.dimensions)), UNKNOWN)
 
 
 def _axis_names(dataset: h5py.Dataset) -> list[list[str]]:

@@ -110,6 +110,8 @@ def write(result: Result) -> None:
     details = details | {"tags": details.get("tags", {}) | declared, "creation": {"tiled": True}}
     options: dict[str, Any] = {"codec": "JP2", "reversible": True, "quality": 100, "write_metadata": True}
     options |= {"blockxsize": TILE, "blockysize": TILE}
+    # GDAL's GeoJP2 box loses the sign of a grid that runs south to north, and its GMLJP2 box does not.
+    options["geojp2"] = header.metadata.get("geotransform", [0])[-1] <= 0
     if "bits" in header.metadata:
         options["nbits"] = header.metadata["bits"]
     with atomic_path(result.path) as temporary:

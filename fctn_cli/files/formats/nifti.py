@@ -41,6 +41,8 @@ def read(request: Request) -> Stored:
     slope, intercept = nifti.get_slope_inter()
     affine, space = nifti.get_best_affine(), _SPACE_UNITS.get(int(nifti["xyzt_units"]) & 7)
     affine[:3] *= round((metres(space) or 1e-3) * 1e3, 9)
+    if not (nifti["qform_code"] or nifti["sform_code"]):  # the file states no place, and nibabel invents one
+        affine = np.full((4, 4), np.nan)
     described = io.BytesIO()
     _single_file(nifti).write_to(described)
     header = Header(

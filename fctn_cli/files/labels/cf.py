@@ -20,6 +20,7 @@ from fctn_cli.files.labels.coordinates import LATITUDE_UNITS, implied
 from fctn_cli.files.labels.units import metres, seconds
 
 _AXIS_ROLES = {"X": "column", "Y": "row", "Z": "depth", "T": "time"}
+_ANGLES = dict.fromkeys(("lon", "long", "longitude"), "longitude") | dict.fromkeys(("lat", "latitude"), "latitude")
 _NAMES = {"row": "y", "column": "x"}
 
 
@@ -70,8 +71,8 @@ def axis_of(variable: Variable | None, name: str = "other") -> Axis:
     if (elapsed := dates.from_cf(values, units, _text(attributes, "calendar"))) is not None:
         values, units = elapsed, DATE_UNITS
     elif units.lower() in ("", "degree", "degrees"):
-        named = "".join(variable.dimensions).lower() in ("lon", "long", "longitude")
-        standard = standard or ("longitude" if named else "")
+        named = _ANGLES.get("".join(variable.dimensions).lower(), "")
+        standard = standard or ("" if named == "latitude" and np.abs(values).max(initial=0) > 90 else named)
         units = {"longitude": LONGITUDE_UNITS, "latitude": LATITUDE_UNITS}.get(standard, units)
     return Axis(name, tuple(map(float, values.tolist())), _degrees(units) or units or None)
 

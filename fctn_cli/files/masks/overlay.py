@@ -16,7 +16,7 @@ from fctn_cli.files.access.reading import Stored, shape_text
 from fctn_cli.files.access.regions import Sliceable, blocks, extent, whole
 from fctn_cli.files.axes import has_plane
 from fctn_cli.files.header import Header
-from fctn_cli.files.lineup import PLANE, Match, Matches, by_date, by_place, by_shape, gather
+from fctn_cli.files.lineup import PLANE, Match, Matches, by_shape, gather, locate
 from fctn_cli.files.masks.rules import PRODUCTS, MaskRule
 from fctn_cli.files.stacks.names import layer_of
 
@@ -130,9 +130,9 @@ class Mask:
         meaning = "missing" if self.rule.marks_missing else "observed"
         return [f"The mask {self.name} has several values ({listed}), and all count as {meaning}. See {flags}."]
 
-    def locate(self, header: Header) -> Matches:
+    def locate(self, header: Header, warnings: list[str]) -> Matches:
         """Match the axes that places and dates settle, or raise a Misfit. `header` is the input's, as it was read."""
-        return by_place(header, self.stored.header, nested=True) | by_date(header, self.stored.header)
+        return locate(header, self.stored.header, f"mask {self.name}", warnings, nested=True)
 
     def align(self, shape: tuple[int, ...], axes: Sequence[str], located: Matches) -> Alignment | None:
         """Match the mask's other axes with those of an input, or return None if the shapes rule that out."""

@@ -13,7 +13,7 @@ from fctn_cli.files.access.reading import shape_text
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
 from fctn_cli.files.stacks.members import Member
-from fctn_cli.files.stacks.names import band_key
+from fctn_cli.files.stacks.names import band_key, bands_of
 
 Turn = tuple[list[int], list[int]]  # a member's axis for each of the typical one's, and those that run the other way
 
@@ -109,11 +109,14 @@ def _check_meaning(member: Member, first: Member) -> None:
         return {"kelvin": "k", "kelvins": "k", "celsius": "c"}.get(words, words)
 
     ours, theirs = first.header, member.header
+    bands = [list(filter(None, bands_of(each.metadata.get("band_names", ())))) for each in (ours, theirs)]
     differences = {
         f"units ({theirs.units} and {ours.units})": ours.units
         and theirs.units
         and bare(ours.units) != bare(theirs.units),
         f"variable ({theirs.dataset} and {ours.dataset})": ours.format == "netcdf" and ours.dataset != theirs.dataset,
+        f"bands ({' '.join(bands[1])} and {' '.join(bands[0])})": all(bands)
+        and sorted(map(band_key, bands[0])) != sorted(map(band_key, bands[1])),
         "calendar": ours.calendar != theirs.calendar,
     }
     for what in (what for what, differs in differences.items() if differs):

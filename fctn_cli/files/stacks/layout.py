@@ -103,6 +103,18 @@ def keeps_storage(stack: Header) -> bool:
     return bool(stack.metadata["frames"].get("storage") == storage(stack))
 
 
+def member_steps(stack: Header) -> set[float]:
+    """Return the physical steps to which a stack's files round values that the stack itself holds as floats."""
+    if "members" not in stack.metadata.get("frames", ()) or stack.dtype.kind != "f":
+        return set()
+    return {
+        abs(header.scale * gain)
+        for header, _ in recalled(stack)
+        if header.dtype.kind != "f"
+        for gain in (header.metadata.get(GAINS[0], [1]) if stack.metadata["frames"].get("gains") else [1])
+    } - {0}
+
+
 def _slices(stack: Header, layout: dict[str, Any]) -> Iterator[tuple[Header, Place]]:
     """The frames of a cube that was one file, or of a folder as the first release described it, are all alike."""
     frame = replace(

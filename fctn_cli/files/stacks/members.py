@@ -144,9 +144,12 @@ def _sharing(header: Header, other: Header) -> Header:
 
 def _are_scenes(request: StackRequest, files: list[Candidate]) -> bool:
     """Whether the names are a product's. In those of plain frames, B1 or mask may mean anything."""
-    if sum(names.has_date(file.name) for file in files) > len(files) / 2:
-        return True
     spelled = [file for file, band in zip(files, names.bands_of([file.name for file in files]), strict=True) if band]
+    if sum(names.has_date(file.name) for file in files) > len(files) / 2:
+        known = len(spelled) + sum(bool(names.layer_of(file.name)) for file in files)
+        # Pictures of one session, such as the wells A01 to C12 of a plate, have its date too.
+        if known >= len(files) or not spelled or len({tuple(names.dates_in(file.name)[:1]) for file in files}) > 1:
+            return True
     return bool(spelled) and _member(request, spelled[0], []).mapped
 
 
@@ -227,7 +230,7 @@ def _pixel_size(member: Member) -> str:
     if transform := metadata.get("geotransform"):
         size, metres = float(np.hypot(transform[1], transform[4])), maps.metres_per_unit(metadata.get("crs", ""))
         return f"{size:.4g}" if metres is None else f"{size * metres:.4g}m"
-    return names.word_in(member.name, _SIZE) or ""
+    return (member.band and names.word_in(member.name, _SIZE)) or ""
 
 
 def _of_one_pixel_size(request: StackRequest, members: list[Member]) -> list[Member]:

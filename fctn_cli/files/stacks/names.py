@@ -8,6 +8,7 @@ from itertools import pairwise
 from fctn_cli.errors import InputError
 
 _EPOCH = datetime(1970, 1, 1)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _YEAR = r"(?P<Y>(?:1[89]|2[01])\d\d)"
 _CLOCK = r"(?P<H>[01]\d|2[0-3])[-:_.h]?(?P<M>[0-5]\d)(?:[-:_.]?(?P<S>[0-5]\d))?"
 _TIME = rf"(?:(?:T|[-_. ]?(?!(?:19|20)\d\d[-_.]\d\d[-_.]\d\d)){_CLOCK}|(?:T|(?=\d))(?P<h>[01]\d|2[0-3]))?"
@@ -21,6 +22,8 @@ _SPELLINGS = [
         rf"(?<!\d){_YEAR}(?:(?P<gap>[-_.]?)(?P<m>\d\d)(?P=gap)(?P<d>\d\d)|(?P<j>\d{{3}})){_TIME}(?!\d)",
         rf"(?<!\d){_YEAR}[-_./](?P<m>\d\d?)[-_./](?P<d>\d\d?)(?!\d)",
         rf"(?<![^/]){_YEAR}/(?P<j>\d{{3}})(?=/)",
+        rf"(?<!\d){_YEAR}-(?P<j>\d{{3}})(?!\d)",  # ISO's ordinal date
+        rf"(?<!\d)(?P<d>\d\d?)[-_ ]?(?P<b>(?i:{'|'.join(_MONTHS)}))[-_ ]?{_YEAR}(?!\d)",
     )
 ]
 _MONTH = re.compile(rf"(?<!\d){_YEAR}[-.](?P<m>\d\d)(?![-_.]?\d)")
@@ -47,7 +50,6 @@ _FIELDS = {
     "{date}": r"(?P<date>\d[\dT:.-]*\d)",
     "?": "[^/]",
 }
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def natural(text: str) -> tuple[list[str | int], str]:
@@ -89,6 +91,8 @@ def _days(fields: dict[str, str | None]) -> float | None:
     """Return the date in `DATE_UNITS`, or None if there is no such day."""
     given = {name: int(text) for name, text in fields.items() if text and text.isdecimal()}
     try:
+        if month := fields.get("b"):
+            given["m"] = _MONTHS.index(month.lower()) + 1
         year = given["Y"] if "Y" in given else 1969 + (given["y"] - 69) % 100
         moment = datetime(year, given.get("m", 1), given.get("d", 1), given.get("H", given.get("h", 0)))
         moment = moment.replace(minute=given.get("M", 0), second=given.get("S", 0))
@@ -183,8 +187,6 @@ class Pattern:
         if (match := self._expression.fullmatch(name)) is None:
             return None
         fields = match.groupdict()
-        if "b" in fields:
-            fields["m"] = str(_MONTHS.index(fields["b"].lower()) + 1 if fields["b"].lower() in _MONTHS else 0)
         day = next(iter(dates_in(fields["date"])), None) if "date" in fields else _days(fields)
         if self.has_date and day is None:
             raise InputError(f"By --name-pattern, {name} has a date that does not exist. Check the pattern.")

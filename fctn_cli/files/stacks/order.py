@@ -58,9 +58,16 @@ def _own_dates(member: Member) -> Days | None:
 
 def _numbered(members: list[Member]) -> bool:
     """Whether these are plain frames, whose names differ only in digits that need not be dates."""
-    plain = not any(member.mapped or member.time_axis is not None for member in members)
-    plain &= len({member.band for member in members}) == 1
-    return plain and len({re.sub(r"\d+", "0", member.name) for member in members}) == 1
+    return _plain(members) and len({re.sub(r"\d+", "0", member.name) for member in members}) == 1
+
+
+def _one_session(members: list[Member], days: list[Days]) -> bool:
+    """Whether these are plain frames of one day, whose date was never meant to tell them apart."""
+    return _plain(members) and len({math.floor(own[0]) for own in days}) == 1
+
+
+def _plain(members: list[Member]) -> bool:
+    return len({m.band for m in members}) == 1 and not any(m.mapped or m.time_axis is not None for m in members)
 
 
 def _dates(request: StackRequest, members: list[Member], bands: int) -> tuple[list[Days] | None, str]:
@@ -99,7 +106,7 @@ def _by_date(members: list[Member], days: list[Days], bands: list[str], band_of:
     for member, band, own_keys, own_days in zip(members, band_of, keys, days, strict=True):
         for key, day in zip(own_keys, own_days, strict=True):
             if (key, band) in taken:
-                if _numbered(members) and member.day is None:
+                if member.day is None and (_numbered(members) or _one_session(members, days)):
                     return None
                 raise _twice(member, day, *taken[key, band])
             taken[key, band], earliest[key] = (member, day), min(day, earliest.get(key, day))

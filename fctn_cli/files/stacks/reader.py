@@ -12,8 +12,10 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.files.access.reading import Stored
 from fctn_cli.files.access.regions import Sliceable, extent
+from fctn_cli.files.axes import parse_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels.coordinates import PER_BAND
+from fctn_cli.files.lineup import PLANE
 from fctn_cli.files.stacks import alike, layout, names
 from fctn_cli.files.stacks.layout import GAINS, Place
 from fctn_cli.files.stacks.members import Member, members_of
@@ -30,6 +32,8 @@ def stacked(request: StackRequest) -> Stored:
 
     own = alike.picture_axes(model)
     scenes = order.days is not None and model.mapped
+    if scenes and request.axes and not order.bands:  # --axes TYXB asks for the bands to stay where the files have them
+        scenes = parse_axes(request.axes, 1 + len(own))[1] not in PLANE
     sequence = sorted(range(len(own)), key=lambda index: scenes and model.header.axes[own[index]] != "band")
     places = [
         Place(times, band if order.bands else None, member.time_axis, [axes[index] for index in sequence], flips)

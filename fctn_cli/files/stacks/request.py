@@ -14,6 +14,7 @@ from fctn_cli.files.header import Header
 class StackRequest(Request):
     bands: str | None = None  # the value of --bands
     name_pattern: str | None = None
+    axes: str | None = None  # the value of --axes
     missing: Sequence[float] = ()
     scratch: Path | None = None  # the folder for a working copy; by default the system's temporary one
     quality: tuple[str, ...] | None = None  # for a folder of masks, the layers to look for, best first

@@ -14,7 +14,7 @@ from fctn_cli.arrays import Grid, slabs
 from fctn_cli.compression import Encoded, encode
 from fctn_cli.compression.archive import write_archive
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, atomic_path, check_measurements, summarize, undeclared_nodata
+from fctn_cli.files import Header, atomic_path, check_measurements, member_steps, summarize, undeclared_nodata
 from fctn_cli.jobs.reports.notices import idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
@@ -30,6 +30,7 @@ from fctn_cli.metrics import measure
 from fctn_cli.resources import available_cpus
 
 ARCHIVE_SUFFIX = ".fctn.h5"
+NEARLY_HALF = 0.49  # of a step: an error below half of one is rounded away
 EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
 
 
@@ -99,14 +100,15 @@ def _encode_and_check(
     tuning = {
         name: value for name in ("power", "oversampling", "block") if (value := getattr(settings, name)) is not None
     }
-    reading_error = 0.0 if bound is None else _reading_error(values, header, bound)
     with threadpool_limits(settings.threads or available_cpus()):
         encoded = encode(
             values,
             rank=_in_canonical_order(settings.rank, header),
             tol=settings.tol,
             psnr=settings.psnr,
-            max_error=None if bound is None else bound - reading_error,
+            max_error=None
+            if bound is None
+            else _before_rounding(bound, header) - _reading_error(values, header, bound),
             sketch=settings.sketch,
             order=order,
             seed=settings.seed,
@@ -120,6 +122,11 @@ def _encode_and_check(
             with encoded.work.timing("check"):
                 _check_bound(values, result, encoded, bound)
     return replace(encoded, promise=replace(encoded.promise, max_error=bound)), result
+
+
+def _before_rounding(bound: float, header: Header) -> float:
+    """The bound that still gives `bound` once each file of a stack has rounded to its own packing's steps."""
+    return min([bound, *(step * (bound // step + NEARLY_HALF) for step in member_steps(header) if bound < math.inf)])
 
 
 def _reading_error(values: Grid, header: Header, bound: float) -> float:

@@ -6,10 +6,7 @@ from pathlib import Path
 
 from fctn_cli.compression.archive import is_archive
 from fctn_cli.errors import InputError
-from fctn_cli.files import OpenCube, list_datasets, open_cube
-from fctn_cli.files.masks import split_mask_name
-from fctn_cli.files.opening import lined_up
-from fctn_cli.files.registry import format_of_input
+from fctn_cli.files import OpenCube, is_stack, lined_up, list_datasets, open_cube, split_mask_name
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import available_memory
 
@@ -54,7 +51,7 @@ def open_reference(settings: Settings, cube: OpenCube) -> OpenCube:
     """The truth, as FILE or FILE:DATASET, lined up with `cube`. A folder is read with the input's flags."""
     path, dataset = split_mask_name(str(settings.reference))
     held = [name for name, _, _ in list_datasets(path)]
-    stack = format_of_input(Path(path).expanduser().absolute()).name == "frames"
+    stack = is_stack(path)
     if dataset is None and (stack or settings.dataset in held):
         dataset = settings.dataset
     with ExitStack() as resources:

@@ -1,13 +1,15 @@
 """MAT-files up to version 7.
 
-scipy reads the values and writes new files. It cannot write back every kind of variable that MATLAB has,
-so a result goes into a copy of the input in which only the bytes of its own array are replaced.
+scipy reads version 4 and writes new files. It cannot write back every kind of variable that MATLAB has, so a result
+goes into a copy of the input in which only the bytes of its own array are replaced. Later versions' values are read
+here too, since scipy's compiled reader trusts their type codes, and a damaged one crashes the process.
 """
 
 import math
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -15,6 +17,8 @@ import numpy as np
 import scipy.io
 
 from fctn_cli.arrays import Array
+from fctn_cli.errors import InputError
+from fctn_cli.files.access.failures import damaged
 from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length
 from fctn_cli.files.access.writing import Result
 from fctn_cli.files.atomic import atomic_path
@@ -50,7 +54,7 @@ class _Element(NamedTuple):
 
 
 def list_datasets(path: Path) -> list[Dataset]:
-    with path.open("rb") as file:
+    with path.open("rb") as file, _parsing(path):
         order = _byte_order(file.read(_PREAMBLE))
         if order is None:
             return [Dataset(name, shape, np.dtype(kind)) for name, shape, kind in _version_4_listing(path)]
@@ -69,15 +73,41 @@ def list_datasets(path: Path) -> list[Dataset]:
 def read(request: Request) -> Stored:
     name, shape, dtype = matlab.choose(request, list_datasets(request.path))
     request.check_fits(shape, dtype)
-    variable, *fields = name.split("/")
-    with request.path.open("rb") as file:
-        array = scipy.io.loadmat(file, variable_names=[variable])[variable]
-    for field in fields:
-        array = array[field].item()
+    request.check_array(shape, dtype)
+    with request.path.open("rb") as file, _parsing(request.path):
+        if order := _byte_order(file.read(_PREAMBLE)):
+            array = _values(file, order, name.split("/")).reshape(shape, order="F")
+        else:
+            file.seek(0)
+            array = scipy.io.loadmat(file, variable_names=[name])[name]
     request.check_array(array.shape, array.dtype)
     # MATLAB stores whole-numbered doubles in a narrower type. The class is what its users see.
     header = Header("mat", array.shape, (), dtype, dataset=name)
     return Stored(header, array, [request.path], array.nbytes, layout=tuple(reversed(range(array.ndim))))
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
+    """Sizes and codes come from the file, so one that leads nowhere is the file's fault."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, ValueError, struct.error, zlib.error) as error:
+        raise damaged(path, error) from error
+
+
+def _values(file: BinaryIO, order: str, names: list[str]) -> Array:
+    """Return the stored values of a variable, or of a field within it, in the file's order."""
+    for start, kind, size in _variables(file, order):
+        if _name(_parts(_matrix(kind, file.read(min(size, _HEAD_BYTES))), order), order) == names[0]:
+            file.seek(start + 8)
+            parts = _parts(_matrix(kind, file.read(size)), order)
+            for field in names[1:]:
+                parts = _parts(parts[5 + _fields(parts, order).index(field)].body, order)
+            stored = {element: dtype for dtype, (_, element) in _CODES.items()}[parts[3].kind]
+            return np.frombuffer(parts[3].body, np.dtype(stored).newbyteorder(order))
+    raise KeyError(names[0])
 
 
 def write(result: Result) -> None:
