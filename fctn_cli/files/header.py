@@ -26,7 +26,7 @@ class Header:
     """The layout, storage and metadata of one array in a file.
 
     A physical value is stored × scale + offset. `fill`, `sentinels` and `valid_range` are in stored units.
-    docs/files.md lists the keys of `metadata` that formats share. Read coordinates through `axis`.
+    docs/archive.md lists the keys of `metadata` that formats share. Read coordinates through `axis`.
     """
 
     format: str

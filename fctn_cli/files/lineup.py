@@ -78,22 +78,15 @@ def remarks(title: str, header: Header, other: Header, matches: Matches) -> list
     return [f"The {title} is {' and '.join(dict.fromkeys(done))}."] if done else []
 
 
-def locate(header: Header, other: Header, title: str, warnings: list[str], *, nested: bool = False) -> Matches:
-    """Match the axes that places and dates settle, or raise a Misfit.
-
-    An affine that programs write when they know none is no ground for a refusal, but only for a line in `warnings`.
-    """
+def locate(header: Header, other: Header, *, nested: bool = False) -> Matches:
+    """Match the axes that places and dates settle, or raise a Misfit."""
     try:
         matches = by_place(header, other, nested=nested)
     except Misfit:
-        lengths = {each.canonical_shape[:3] for each in (header, other)}
-        if len(lengths) > 1 or not np.array_equal(other.metadata.get("affine", ()), np.eye(4).ravel()):
-            raise
-        matches = {}
-        warnings.append(
-            f"The {title} has the identity for its affine, and the input has another, so it is laid on voxel by voxel. "
-            "If it was made in another orientation, save it with its true affine."
-        )
+        if np.array_equal(other.metadata.get("affine", ()), np.eye(4).ravel()):  # often a mere placeholder
+            remedy = "If it was made on the input's own voxels, save it with the input's affine, or as .npy."
+            raise Misfit("has another affine, the identity", remedy) from None
+        raise
     return matches | by_date(header, other)
 
 

@@ -93,7 +93,7 @@ def open_cube(
         as_read = stored.header
         request.notes += overlay.fit_bands(as_read) if overlay else []
         with _lining_up(f"The mask {overlay and overlay.name}", request.path.name):
-            located = {} if overlay is None else overlay.locate(as_read, request.warnings)
+            located = {} if overlay is None else overlay.locate(as_read)
         stored.header = header = _with_roles(stored, axes, overlay, located)
         if header.axes_source == "guess" and len(header.shape) > 2:
             request.notes.append(
@@ -126,7 +126,7 @@ def lined_up(reference: OpenCube, cube: OpenCube) -> OpenCube:
     """Return `reference` with its values flipped, transposed and paired by date to lie as those of `cube` do."""
     header, other = cube.header, reference.header
     with _lining_up(f"The reference {reference.name}", cube.name):
-        located = locate(cube.as_read, reference.as_read, f"reference {reference.name}", reference.warnings)
+        located = locate(cube.as_read, reference.as_read)
     labelled = header.axes_source == other.axes_source == "file"
     if (matches := by_shape(header.shape, header.axes, other, located, labelled=labelled, partial=False)) is None:
         raise InputError(

@@ -3,7 +3,6 @@
 import os
 import shutil
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +10,16 @@ import numpy as np
 from fctn_cli.arrays import Grid
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import no_warnings, size_text
-from fctn_cli.files.access.writing import FACTS, Result, Target, UnexpectedGap
+from fctn_cli.files.access.writing import FACTS, Result, UnexpectedGap
 from fctn_cli.files.header import Header
 from fctn_cli.files.losses import lost
 from fctn_cli.files.opening import OpenCube
-from fctn_cli.files.registry import FORMATS, Format, format_named, format_of_output, suffix_of
+from fctn_cli.files.registry import FORMATS, format_named, plan_output, suffix_of
 
 
 def output_header(path: str | Path, header: Header, *, has_missing: bool = False) -> Header:
     """Return `header` as the format of `path` will store it, which may be in a wider type or another axis order."""
-    return _plan(Path(path), header, has_missing)[1]
+    return plan_output(Path(path), header, has_missing)[1]
 
 
 def check_output(
@@ -28,7 +27,7 @@ def check_output(
 ) -> list[Path]:
     """Refuse an output that could not be written, and return the files that it will consist of."""
     path = Path(path)
-    entry, stored = _plan(path, header, has_missing)
+    entry, stored = plan_output(path, header, has_missing)
     paths = entry.outputs(path, stored)
     folder = path if os.path.isdir(path) and path not in paths else path.parent
     if not os.path.isdir(folder):
@@ -62,7 +61,7 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCu
     stored = source.stored if source is not None and source.header.shape == header.shape else None
 
     def attempt(has_missing: bool) -> None:
-        entry, adapted = _plan(path, header, has_missing)
+        entry, adapted = plan_output(path, header, has_missing)
         with no_warnings():
             entry.write(Result(path, adapted, values, has_missing, stored, header.format != entry.name))
 
@@ -83,19 +82,19 @@ def exact_suffix(header: Header) -> str:
     for entry in FORMATS:
         if entry.name == header.format and not entry.lossy:
             with suppress(InputError):  # the format that stands in for one that is only read may not hold the cube
-                _plan(Path(f"result{entry.result_suffix()}"), header, has_missing=False)
+                plan_output(Path(f"result{entry.result_suffix()}"), header, has_missing=False)
                 return entry.result_suffix()
     return ".h5"
 
 
 def is_lossy(path: str | Path, header: Header, *, has_missing: bool = False) -> bool:
     """Whether the format of `path` changes the values that it is given."""
-    return _plan(Path(path), header, has_missing)[0].lossy
+    return plan_output(Path(path), header, has_missing)[0].lossy
 
 
 def conversion_notes(path: str | Path, header: Header, *, has_missing: bool = False) -> list[str]:
     """Return a line that names what `header` says and a result at `path` will not, if there is any such thing."""
-    entry, adapted = _plan(Path(path), header, has_missing)
+    entry, adapted = plan_output(Path(path), header, has_missing)
     if entry.name == header.format and adapted.dtype == header.dtype:
         return []
     name, metadata = Path(path).name, header.metadata
@@ -112,13 +111,3 @@ def conversion_notes(path: str | Path, header: Header, *, has_missing: bool = Fa
             "and band_offsets. Other programs do not apply those."
         )
     return notes
-
-
-def _plan(path: Path, header: Header, has_missing: bool) -> tuple[Format, Header]:
-    entry = format_of_output(path, header)
-    with no_warnings():
-        adapted = entry.adapt(header, Target(path, entry.name, has_missing))
-    moved = header.rearranged(adapted.shape, adapted.axes)
-    return entry, replace(
-        adapted, format=entry.name, coordinates=moved.coordinates, coordinate_units=moved.coordinate_units
-    )

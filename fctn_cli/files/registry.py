@@ -6,13 +6,15 @@ a plain statement inside a function: that is lazy, and mypy checks the module ag
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Concatenate, ParamSpec
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import folders, signatures
+from fctn_cli.files.access.reading import no_warnings
 from fctn_cli.files.access.wheels import check_own_hdf5
-from fctn_cli.files.access.writing import is_dated_bands
+from fctn_cli.files.access.writing import Target, is_dated_bands
 from fctn_cli.files.formats.protocol import Driver, Format
 from fctn_cli.files.header import Header
 
@@ -285,3 +287,14 @@ def format_of_output(path: Path, header: Header) -> Format:
             return entry
     choices = " ".join(dict.fromkeys(entry.result_suffix() for entry in FORMATS))
     raise InputError(f"{path.name} has no extension that fctn can write. Use one of {choices}")
+
+
+def plan_output(path: Path, header: Header, has_missing: bool) -> tuple[Format, Header]:
+    """Return the format of `path`, and `header` as that format will store it."""
+    entry = format_of_output(path, header)
+    with no_warnings():
+        adapted = entry.adapt(header, Target(path, entry.name, has_missing))
+    moved = header.rearranged(adapted.shape, adapted.axes)
+    return entry, replace(
+        adapted, format=entry.name, coordinates=moved.coordinates, coordinate_units=moved.coordinate_units
+    )

@@ -142,3 +142,22 @@ def test_an_archive_expands_to_a_format_that_holds_it():
     assert exact_suffix(picture) == ".png"
     for other in ({"dtype": "f4"}, {"format": "jpeg"}, {"format": "of a later version"}):
         assert exact_suffix(replace(picture, **other)) == ".h5"
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".jp2", ".img"])
+@pytest.mark.parametrize(
+    ("crs", "transform"), [("EPSG:2263", (30, 0, 1e6, 0, -30, 2e5)), ("EPSG:3035", (10, 0, 4e6, 0, 10, 3e6))]
+)
+def test_gdal_finds_grids_in_feet_or_from_the_south_in_their_place(tmp_path, rewrite, crs, transform, suffix):
+    path = geotiff(tmp_path, crs, transform)
+    with rasterio.open(path) as old, rasterio.open(rewrite(path, suffix)) as new:
+        place = pyproj.Transformer.from_crs(old.crs.to_wkt(), new.crs.to_wkt(), always_xy=True).transform(*old.xy(1, 3))
+        assert new.read(1)[new.index(*place)] == old.read(1)[1, 3]
+
+
+def test_lat_and_lon_without_units_reach_a_geotiff(tmp_path, rewrite):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for name, values in (("lat", [7, 6, 5]), ("lon", [10, 11, 12, 13])):
+            file.createVariable(name, "f8", [file.createDimension(name, len(values))])[:] = values
+        file.createVariable("v", "f4", ("lat", "lon"))[:] = 1
+    assert_allclose(corners(rewrite(tmp_path / "a.nc", ".tif")), [[10, 13], [7, 5]])

@@ -172,3 +172,11 @@ def test_ordinary_data_raises_no_alarm():
         np.round(SCENE / 1000) * 1000,
     ):
         assert notices(values) == []
+
+
+def test_a_border_on_any_one_date_is_named_and_chance_zeros_are_not():
+    for date in range(SCENE.shape[2]):
+        values = SCENE - 3000
+        values[:, :8, date] = 0
+        assert notices(values)[0].startswith("The value 0 forms a border")
+    assert not any(map(notices, np.random.default_rng(0).integers(0, 30, (200, 9, 9, 3)).astype("float32")))

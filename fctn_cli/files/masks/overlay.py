@@ -130,9 +130,9 @@ class Mask:
         meaning = "missing" if self.rule.marks_missing else "observed"
         return [f"The mask {self.name} has several values ({listed}), and all count as {meaning}. See {flags}."]
 
-    def locate(self, header: Header, warnings: list[str]) -> Matches:
+    def locate(self, header: Header) -> Matches:
         """Match the axes that places and dates settle, or raise a Misfit. `header` is the input's, as it was read."""
-        return locate(header, self.stored.header, f"mask {self.name}", warnings, nested=True)
+        return locate(header, self.stored.header, nested=True)
 
     def align(self, shape: tuple[int, ...], axes: Sequence[str], located: Matches) -> Alignment | None:
         """Match the mask's other axes with those of an input, or return None if the shapes rule that out."""

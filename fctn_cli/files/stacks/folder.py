@@ -13,7 +13,6 @@ from fctn_cli.files.access.reading import Request, Stored, shape_text
 from fctn_cli.files.access.regions import inverse, permuted, spelled_out, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes, with_nodata
 from fctn_cli.files.atomic import atomic_path
-from fctn_cli.files.formats.protocol import Format
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import gather
 from fctn_cli.files.stacks import layout, names
@@ -37,7 +36,7 @@ def adapt(header: Header, target: Target) -> Header:
     paths = [PurePosixPath(name) for name in frames["names"]]
     for suffix in (None, ".tif"):
         try:
-            entry, _ = _adapted(first, target.path / _renamed(paths[0], suffix), target.has_missing)
+            entry, _ = registry.plan_output(target.path / _renamed(paths[0], suffix), first, target.has_missing)
         except InputError:
             continue
         if entry.written_as is None:
@@ -52,15 +51,6 @@ def _renamed(path: PurePosixPath, suffix: str | None) -> str:
     """Return a name that stays within the folder, wherever the header came from."""
     name = "/".join(part for part in path.parts if part.strip("./"))
     return name if suffix is None else name[: len(name) - len(registry.suffix_of(Path(name)))] + suffix
-
-
-def _adapted(header: Header, path: Path, has_missing: bool) -> tuple[Format, Header]:
-    entry = registry.format_of_output(path, header)
-    adapted = entry.adapt(header, Target(path, entry.name, has_missing))
-    moved = header.rearranged(adapted.shape, adapted.axes)
-    return entry, replace(
-        adapted, format=entry.name, coordinates=moved.coordinates, coordinate_units=moved.coordinate_units
-    )
 
 
 def _as_frames(header: Header, target: Target) -> Header:
@@ -78,7 +68,8 @@ def _as_frames(header: Header, target: Target) -> Header:
 
 
 def keeps(header: Header) -> set[str]:
-    entry, first = _adapted(next(layout.recalled(header))[0], Path(header.metadata["frames"]["names"][0]), False)
+    name, (first, _) = header.metadata["frames"]["names"][0], next(layout.recalled(header))
+    entry, first = registry.plan_output(Path(name), first, False)
     return set(entry.keeps(first))
 
 
@@ -90,7 +81,7 @@ def outputs(path: Path, header: Header) -> list[Path]:
     if others := {file for file in present if kind_of(file) in (kind_of(paths[0]), *FRAMES)} - set(paths):
         raise InputError(f"{path} holds other pictures, such as {min(others).name}. Write the frames to a new folder.")
     first = next(layout.recalled(header))[0]
-    entry, first = _adapted(first, paths[0], False)
+    entry, first = registry.plan_output(paths[0], first, False)
     return [file for each in paths for file in entry.outputs(each, first)]
 
 
@@ -112,7 +103,7 @@ def write(result: Result) -> None:
         gains = frames.get("gains") and layout.keeps_storage(header)
         for index, (name, (own, place)) in enumerate(zip(frames["names"], layout.recalled(header), strict=True)):
             (path := staging / name).parent.mkdir(parents=True, exist_ok=True)
-            entry, adapted = _adapted(own, path, result.has_missing)
+            entry, adapted = registry.plan_output(path, own, result.has_missing)
             with ExitStack() as files:
                 part, source = _Part(values, own, place, gains), _source(result, index, files)
                 entry.write(Result(path, adapted, part, result.has_missing, source, own.format != entry.name))

@@ -44,7 +44,11 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
             budget = coding_budget(settings, cube.resident_bytes)
             found = survey(cube.values, patch_entries(budget))
             progress("compressing", 0)
-            encoded, result = _encode_and_check(cube.values, header, settings, progress, budget)
+            encoded = encode_grid(cube.values, header, settings, progress, cube.resident_bytes)
+            result = Archive(encoded, header).values(budget // 2)
+            if settings.max_error is not None:  # The report needs the decoded streams, so a second check is free.
+                with threadpool_limits(settings.threads or available_cpus()), encoded.work.timing("check"):
+                    _check_bound(cube.values, result, encoded, settings.max_error)
             missing_share = 1 - found.samples / math.prod(header.shape)
             low, high = (found.low, found.high) if found.samples else (0, 1)
             announce(settings, cube, missing_share)
@@ -69,10 +73,6 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
                     return write_report(settings, output, header, stamp, started, results)
 
 
-def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress) -> Encoded:
-    return _encode_and_check(values, header, settings, progress, coding_budget(settings))[0]
-
-
 def describe_archive(archive: Archive, size: int) -> Report:
     """What both a report and `info` say of an archive of `size` bytes."""
     encoded, header = archive.encoded, archive.header
@@ -90,38 +90,31 @@ def describe_archive(archive: Archive, size: int) -> Report:
     }
 
 
-def _encode_and_check(
-    values: Grid, header: Header, settings: Settings, progress: Progress, budget: int
-) -> tuple[Encoded, Grid]:
-    """Return the compressed cube, and its values as `expand` gives them."""
+def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress, resident: int = 0) -> Encoded:
+    """Compress canonical values, when `resident` bytes already hold data. The encoder checks the promise."""
     order, bound = settings.mode_order, settings.max_error
     if order and set(order) <= set(header.order):
         order = tuple(header.order.index(axis) for axis in order)
     tuning = {
         name: value for name in ("power", "oversampling", "block") if (value := getattr(settings, name)) is not None
     }
+    coded_bound = None if bound is None else _before_rounding(bound, header) - _reading_error(values, header, bound)
     with threadpool_limits(settings.threads or available_cpus()):
         encoded = encode(
             values,
             rank=_in_canonical_order(settings.rank, header),
             tol=settings.tol,
             psnr=settings.psnr,
-            max_error=None
-            if bound is None
-            else _before_rounding(bound, header) - _reading_error(values, header, bound),
+            max_error=coded_bound,
             sketch=settings.sketch,
             order=order,
             seed=settings.seed,
             as_stored=header.as_stored,
-            max_bytes=budget,
+            max_bytes=coding_budget(settings, resident),
             progress=partial(progress, "compressing"),
             **tuning,
         )
-        result = Archive(encoded, header).values(budget // 2)
-        if bound is not None:
-            with encoded.work.timing("check"):
-                _check_bound(values, result, encoded, bound)
-    return replace(encoded, promise=replace(encoded.promise, max_error=bound)), result
+    return replace(encoded, promise=replace(encoded.promise, max_error=bound))
 
 
 def _before_rounding(bound: float, header: Header) -> float:

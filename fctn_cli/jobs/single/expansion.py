@@ -19,6 +19,7 @@ from fctn_cli.files import (
     cropped,
     exact_suffix,
     is_lossy,
+    member_steps,
     output_header,
     shape_text,
     size_text,
@@ -98,9 +99,11 @@ def parse_region(text: str, header: Header) -> Region:
     return tuple(region)
 
 
-def _rounds(output: Path, header: Header, has_missing: bool) -> bool:
-    """Whether the output's type is too narrow for the original's values."""
-    stored = output_header(output, header, has_missing=has_missing)
+def _rounds(output: Path, header: Header, archive: Archive) -> bool:
+    """Whether the output rounds the values in a way that the archive's promise did not allow for."""
+    stored = output_header(output, header, has_missing=archive.has_missing)
+    if stored.format == header.format and member_steps(stored) and set(archive.encoded.promise.given) != {"max_error"}:
+        return True
     return not np.can_cast(header.dtype if stored.packed == header.packed else header.value_dtype, stored.dtype)
 
 
@@ -115,7 +118,7 @@ def run_expand(settings: Settings, progress: Progress) -> Report:
     parts, stamp = check_output(output, header, has_missing=has_missing), fingerprint(settings, [settings.input])
     with claim(settings, output, [settings.input], stamp, parts) as claimed:
         doubts = conversion_notes(output, header, has_missing=has_missing)
-        if is_lossy(output, header, has_missing=has_missing) or _rounds(output, header, has_missing):
+        if is_lossy(output, header, has_missing=has_missing) or _rounds(output, header, archive):
             doubts.append(f"The format of {output} is lossy, and adds its own error to the archive's.")
         progress("expanding", 0)
         with claimed.writing(), threadpool_limits(settings.threads or available_cpus()):

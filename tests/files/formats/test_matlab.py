@@ -4,6 +4,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
+from fctn_cli.errors import InputError
 from fctn_cli.files import open_cube
 
 
@@ -50,3 +51,17 @@ def test_version_7_3_has_matlab_s_axis_order(tmp_path, ramp, rewrite):
     with h5py.File(result) as file:
         assert_array_equal(file["cube"], cube.T)
         assert file["cube"].attrs["MATLAB_class"] == b"single" and ("words" in file) == rewrite.has_source
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_any_damaged_byte_gives_values_or_one_line(tmp_path, read, compressed):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"s": {"v": np.ones((2, 3, 2), "int16")}}, do_compression=compressed)
+    sound, refused = path.read_bytes(), 0
+    for at in range(128, len(sound)):
+        for byte in (0, 14, 255):
+            path.write_bytes(sound[:at] + bytes([byte]) + sound[at + 1 :])
+            try:
+                assert read(path).size in (12, 1)  # another class code makes the struct a number
+            except InputError as error:
+                refused += "\n" not in str(error)
+    assert refused > 50

@@ -1,5 +1,6 @@
 """Masks and references lie on the input by place and date, and masks are read as products code them."""
 
+import h5py
 import nibabel
 import numpy as np
 import pytest
@@ -155,3 +156,33 @@ def test_nifti_in_another_orientation(tmp_path, read, refusal, codes, axes):
     assert "m.nii does not line up with a.nii: it has another affine" in refusal(
         tmp_path / "a.nii", mask=tmp_path / "m.nii"
     )
+
+
+def test_a_nifti_mask_that_states_no_place_goes_by_position(tmp_path, read):
+    nibabel.save(nibabel.Nifti1Image(picture(0, GOOD.shape), np.diag([-2.0, 2, 3, 1])), tmp_path / "scan.nii")
+    nibabel.save(nibabel.Nifti1Image(GOOD.astype("uint8"), None), tmp_path / "mask.nii")
+    assert_array_equal(np.isnan(read(tmp_path / "scan.nii", mask=tmp_path / "mask.nii")), ~GOOD)
+
+
+@pytest.mark.parametrize(("y", "x"), [("lat", "lon"), ("y", "x")])
+@pytest.mark.parametrize("factor", [1, 2])
+def test_bare_lists_of_coordinates_place_a_mask(tmp_path, hidden, refusal, y, x, factor):
+    def save(name, values, step, shift=0.0):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["v"] = values[:, :: np.sign(step)]
+            file[y] = (abs(step) * (np.arange(values.shape[1]) + 0.5))[:: np.sign(step)]
+            file[x] = abs(step) * (np.arange(values.shape[2]) + 0.5) + shift
+        return tmp_path / name
+
+    scene, good = save("a.h5", picture(0, GOOD.shape), 1), GOOD[:, ::factor, ::factor].astype("uint8")
+    assert_array_equal(hidden(scene, mask=save("m.h5", good, -factor)), good.repeat(factor, 1).repeat(factor, 2) == 0)
+    assert "another grid" in refusal(scene, mask=save("m.h5", good, factor, shift=0.5))
+
+
+def test_a_plain_array_may_have_its_bands_first_or_last(tmp_path, series, hidden, read):
+    np.save(tmp_path / "m.npy", GOOD)
+    assert_array_equal(hidden(series, mask=tmp_path / "m.npy"), ~GOOD)
+    for day in DATES:
+        raster(tmp_path / f"in/{day}.tif", picture(0, (2, 12, 16)))
+    np.save(tmp_path / "m.npy", good := np.stack([GOOD, ~GOOD], -1))
+    assert_array_equal(np.isnan(read(tmp_path / "in", mask=tmp_path / "m.npy")), ~good.transpose(1, 2, 3, 0))

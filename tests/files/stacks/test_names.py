@@ -30,6 +30,8 @@ from fctn_cli.files.stacks import names
         ("chirps-v2.0.2022.05.01.tif", "2022-05-01", None),
         ("rain_2022-05-01T06.tif", "2022-05-01T06:00:00", None),
         ("ndvi_2022-05.tif", "2022-05-01", None),
+        ("ndvi_2022-121.tif", "2022-05-01", None),
+        ("ndvi_01May2022.tif", "2022-05-01", None),
         ("scan_31.05.2022.tif", "2022-05-31", None),
         *((name, None, None) for name in ("frame0001.png", "img_00012000.tif", "20220230.png", "x_2022366.tif")),
     ],

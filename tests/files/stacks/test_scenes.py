@@ -8,6 +8,7 @@ import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
+from fctn_cli.cli import run
 from fctn_cli.files import open_cube, write_cube
 from fctn_cli.files.stacks.members import Member
 from tests.products import DATES, DAYS, netcdf, picture, pixels, raster
@@ -305,3 +306,40 @@ def test_any_format_can_be_a_member(tmp_path, scenes, read, rewrite, suffix):
     rewrite(folder)
     assert_array_equal(read(result := rewrite(folder, change=lambda values: values + 1)).squeeze(), SERIES + 1)
     assert sorted(os.listdir(result)) == sorted(os.listdir(folder))
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape"), [(None, (4, 2, 12, 16)), ("TBYX", (4, 2, 12, 16)), ("TYXB", (4, 12, 16, 2))]
+)
+def test_axes_may_keep_the_bands_of_scenes_last(tmp_path, axes, shape):
+    for k, day in enumerate(DATES):
+        raster(tmp_path / f"{day}.tif", np.array([picture(k), picture(k) + 5]))
+    with open_cube(tmp_path, axes=axes) as cube:
+        assert cube.header.shape == shape
+        assert_array_equal(cube.values[()], np.stack([SERIES, SERIES + 5], 2))
+
+
+def test_scenes_with_other_bands_are_refused(tmp_path, refusal):
+    for k, day in enumerate(DATES):
+        raster(tmp_path / f"{day}.tif", picture(k, (2, 12, 16)), descriptions=[f"{k}_B2", "B8" if k == 2 else "B4"])
+    assert f"{DATES[2]}.tif and {DATES[0]}.tif differ in their bands (B2 B8 and B2 B4)" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "20220501_A01 20220501_B01 20220501_B02 20220501_C01",
+        "2022-05-01_a 2022-05-01_b 2022-05-01_c 2022-05-01_d",
+        "IMG_20220501_120001 IMG_20220501_120001_1 IMG_20220501_120002 IMG_20220501_120003",
+        "depth_10m depth_20m depth_30m depth_40m",
+    ],
+)
+def test_pictures_of_one_session_are_plain_frames(tmp_path, read, names):
+    for k, name in enumerate(names.split()):
+        Image.fromarray(picture(k)).save(tmp_path / f"{name}.png")
+    assert_array_equal(read(tmp_path), SERIES)
+
+
+def test_info_says_what_was_inferred(scenes, capsys):
+    assert run(["info", str(scenes)]) == 0
+    assert "note     Stacking 4 files of in as 4 dates (2022-05-01 to 2022-05-21)" in capsys.readouterr().out

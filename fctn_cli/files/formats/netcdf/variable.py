@@ -21,6 +21,7 @@ from fctn_cli.files.access.writing import FACTS, Result, Target, widened, with_n
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import maps
 
 CHUNK_CACHE_BYTES = 1 << 24
 NEAR_LIMIT = 0.98  # measurements above this share of a type's limit show that the limit itself is saturation
@@ -261,6 +262,9 @@ def _define_result(group: Any, name: str, dimensions: Any, result: Result, share
     attributes, dtype = attrs.cf_attributes(header) | shared, header.dtype
     if attributes.get("coordinates") == "":
         del attributes["coordinates"]
+    if result.converted and maps.metres_per_unit(header.metadata.get("crs", "")) not in (None, 1):
+        # GDAL would prefer this attribute to the grid mapping, and then take a false easting in feet for metres.
+        attributes.pop("crs", None)
     if dtype.kind == "u" and header.metadata.get("netcdf", {}).get("signed"):  # `_Unsigned` says what is meant
         dtype = np.dtype(f"i{dtype.itemsize}")
     if header.fill is not None and "_FillValue" in attributes:
