@@ -17,6 +17,7 @@ from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Problem, Recovery, Samples
 from fctn_cli.recovery.selection.candidates import Task
 from fctn_cli.recovery.selection.holdout import PASSING_SHARE, gap_shaped
+from fctn_cli.recovery.selection.neighbourhoods import seen_pixels
 from fctn_cli.recovery.selection.selector import select
 from fctn_cli.recovery.selection.uncertainty import Uncertainty
 
@@ -27,7 +28,7 @@ MOST_JUDGES = 200_000  # more of the hidden entries would only slow the scoring
 def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     """Dead pixels and lines, which no picture shows, need other estimators than the gaps among them. So they go last."""
     missing = np.isnan(problem.observed)
-    never = missing.reshape(-1, *missing.shape[-2:]).all(0)
+    never = ~seen_pixels(~missing)
     dead = never if problem.wanted is None else never & problem.wanted
     share = np.count_nonzero(missing & dead) / max(np.count_nonzero(missing & (dead | ~never)), 1)
     if not PASSING_SHARE < share < 1 or np.median(depths(~never)[dead]) > THIN:

@@ -3,12 +3,16 @@ import pytest
 from scipy.interpolate import griddata, interp1d
 
 import fctn_cli
+from fctn_cli.cube import DATE_UNITS, Axis
+from fctn_cli.parallel import threads
 from fctn_cli.recovery.damage.holes import find_holes
 from fctn_cli.recovery.gaps.interpolation import linear_fill
 from fctn_cli.recovery.monitor import Monitor
-from fctn_cli.recovery.problem import Damage, Method
+from fctn_cli.recovery.problem import Context, Damage, Method
 from fctn_cli.recovery.restore import restore
+from fctn_cli.recovery.selection import window
 from fctn_cli.recovery.selection.holdout import gap_shaped
+from tests.recovery.series import clouds, fill, random_field, rms
 from tests.scenes import psnr, sampled, scene
 
 TRUTH = scene((48, 52, 12))
@@ -75,6 +79,75 @@ def test_held_out_samples_take_the_shape_of_the_gaps():
 def test_linear_fill_is_linear_interpolation():
     kept = [0, 1, 5, 6, 11]
     observed = with_gap(TRUTH, np.s_[:, :, [2, 3, 4, 7, 8, 9, 10]])
-    np.testing.assert_allclose(
-        linear_fill(observed, 2), interp1d(kept, TRUTH[..., kept])(range(12)), atol=1e-6
-    )
+    np.testing.assert_allclose(linear_fill(observed, 2), interp1d(kept, TRUTH[..., kept])(range(12)), atol=1e-6)
+
+
+def test_a_date_is_filled_from_the_dates_that_it_resembles_however_far_they_are():
+    textures = random_field((48, 48, 6), (0.7, 0.7, 0))
+    truth = np.concatenate([textures, 2 * textures[..., :1] - textures[..., 2:3] + 5], 2)
+    observed = with_gap(truth, np.s_[8:40, 10:40, 6])
+    assert rms((fill(observed).values - truth)[np.isnan(observed)]) < 0.05 * truth[..., 6].std()
+
+
+def test_bands_under_one_cloud_are_filled_from_other_dates_and_not_from_each_other():
+    ground = random_field((48, 48, 3, 1), (0.7, 0.7, 2, 0))
+    truth = ground * np.linspace(1, 2, 6) + 0.01 * random_field((48, 48, 3, 6), 0, seed=1)
+    observed = np.where(clouds((48, 48, 1, 6)), np.nan, truth)
+    observed[::7, ::5, 0] = np.nan  # so the bands' masks are not quite the same
+    elsewhere = np.isnan(observed) & np.isfinite(observed).any(3, keepdims=True)
+    assert rms((fill(observed).values - truth)[elsewhere]) < 0.1 * truth.std()
+
+
+def test_like_pixels_follow_a_change_that_no_linear_regression_can():
+    cover = random_field((64, 64, 1), (0.7, 0.7, 0))
+    truth = np.cos(np.arange(1, 5) * cover) + 0.02 * random_field((64, 64, 4), 0, seed=1)
+    truth = np.concatenate([cover, truth], 2)
+    observed = np.where(clouds(truth.shape, 0.2) & (np.arange(5) > 0), np.nan, truth)
+    plain, alike = fill(observed), fill(observed, effort="normal")
+    assert alike.findings["regression"]["share_of_like_pixels"] > 0.5
+    assert rms(alike.values - truth) < 0.7 * rms(plain.values - truth)
+
+
+def test_lost_dates_are_filled_as_the_dates_are_spaced():
+    days = np.cumsum(np.tile([2, 30, 2, 2, 45, 5], 4))
+    truth = np.sin(2 * np.pi * days / 365 + random_field((24, 24, 1), 3))
+    observed = with_gap(truth, np.s_[:, :, [4, 7, 12]])
+    kept = np.isfinite(observed[0, 0])
+    linear = rms(interp1d(days[kept], truth[..., kept])(days) - truth)
+    axes = (Axis("row"), Axis("column"), Axis("time", tuple(days), DATE_UNITS))
+    assert rms(fill(observed, Context(axes)).values - truth) < 0.5 * linear < rms(fill(observed).values - truth)
+
+
+def test_a_band_that_one_date_lacks_is_filled_from_the_other_bands_of_that_date():
+    weather = random_field((32, 32, 1, 8), (2, 2, 0, 0))
+    truth = random_field((32, 32, 4, 1), (1, 1, 0, 0), seed=1) + weather * np.array([1, 0.8, 1.5, 2])[:, None]
+    observed = with_gap(truth, np.s_[:, :, 2, 4])
+    assert rms((fill(observed).values - truth)[:, :, 2, 4]) < 0.3 * weather.std()
+
+
+def test_choosing_on_a_window_and_on_threads_changes_little_and_nothing(monkeypatch):
+    truth = scene((60, 100, 9))
+    observed = np.where(clouds(truth.shape), np.nan, truth + 0.003 * random_field(truth.shape, 0))
+    whole = fill(observed, effort="normal")
+    monkeypatch.setattr(window, "TRIAL_ENTRIES", 1)
+    part = fill(observed, effort="normal")
+    assert rms(part.values - truth) < 1.2 * rms(whole.values - truth)
+    with threads(3):
+        threaded = fill(observed, effort="normal")
+    assert np.array_equal(threaded.values, part.values) and np.array_equal(threaded.error, part.error)
+
+
+def test_land_that_stays_missing_does_not_harm_the_sea():
+    truth = scene((40, 80, 8)) + 0.003 * random_field((40, 80, 8), 0)
+    sea = np.indices((40, 80))[1] < 30
+    observed = np.where(clouds(truth.shape) | ~sea[..., None], np.nan, truth)
+    errors = [rms((fill(observed, Context(wanted=wanted), "normal").values - truth)[sea]) for wanted in (sea, None)]
+    assert errors[0] < 1.1 * errors[1]
+
+
+def test_dead_pixels_among_other_gaps_fill_as_well_as_alone():
+    truth = random_field((40, 40, 8), (1.5, 1.5, 0.7))
+    dead = np.random.default_rng(0).random((40, 40)) < 0.05
+    alone = with_gap(truth, dead)
+    errors = [rms((fill(each).values - truth)[dead]) for each in (sampled(alone, 0.9), alone)]
+    assert errors[0] < 1.5 * errors[1]

@@ -55,39 +55,19 @@ def krige(picture: Array, weight: Array, steps: int) -> tuple[Array, Field]:
 
 def _trend(picture: Array, weight: Array) -> Array:
     """The least-squares plane, shrunk toward the mean, and level beyond the values that it takes among the samples."""
-    height, width = picture.shape
-    moments = _plane_moments(picture, weight)
-    mean = moments[0, 1:] / moments[0, 0]
-    covariance = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
-    slopes = np.linalg.solve(covariance[:2, :2] + 0.01 * np.eye(2), covariance[:2, 2])
-    explained = max(slopes @ covariance[:2, 2], 0)
-    slopes *= explained / (explained + TREND_DOUBT * max(covariance[2, 2] - explained, 0) + 1e-30)
-    rows, columns = ((np.arange(n) - mean[k]) * slopes[k] for k, n in enumerate((height, width)))
-    plane = rows.astype(np.float32)[:, None] + columns.astype(np.float32)
+    in_rows, in_columns = weight.sum(1, dtype=np.float64), weight.sum(0, dtype=np.float64)
+    rows, columns = (np.arange(len(n)) - np.average(np.arange(len(n)), weights=n) for n in (in_rows, in_columns))
+    mean = np.float32(np.vdot(picture, weight) / in_rows.sum())
+    centred = (picture - mean) * weight
+    shear = rows @ (weight @ columns.astype(np.float32))
+    moments = np.array([[in_rows @ rows**2 + 1, shear], [shear, in_columns @ columns**2 + 1]])
+    products = np.array([rows @ centred.sum(1), columns @ centred.sum(0)])
+    slopes = np.linalg.solve(moments + 1e-5 * np.diag(np.diag(moments)), products)
+    explained = max(slopes @ products, 0)
+    slopes *= explained / (explained + TREND_DOUBT * max(np.vdot(centred, centred) - explained, 0) + 1e-30)
+    plane = (slopes[0] * rows).astype(np.float32)[:, None] + (slopes[1] * columns).astype(np.float32)
     at_samples = plane * weight
-    return plane.clip(at_samples.min(), at_samples.max()) + np.float32(mean[2])
-
-
-@vector_kernel
-def _plane_moments(picture: Array, weight: Array) -> Array:
-    """The weighted sums of the products of 1, row, column and value. Only the upper right is filled in for the 1."""
-    sums = np.zeros((4, 4))
-    for i in range(len(picture)):
-        count = column = value = column_squared = product = value_squared = 0.0
-        for j in range(picture.shape[1]):
-            share, x = np.float64(weight[i, j]), np.float64(picture[i, j])
-            count, column, value = count + share, column + share * j, value + share * x
-            column_squared += share * j * j
-            product += share * j * x
-            value_squared += share * x * x
-        for k, total in enumerate((count, count * i, column, value)):
-            sums[0, k] += total
-            sums[1, k] += total * i
-        sums[2, 2] += column_squared
-        sums[2, 3] += product
-        sums[3, 3] += value_squared
-    sums[2, 1], sums[3, 1], sums[3, 2] = sums[1, 2], sums[1, 3], sums[2, 3]
-    return sums
+    return np.asarray(plane.clip(at_samples.min(), at_samples.max()) + mean)
 
 
 def fit_field(centred: Array, weight: Array) -> Field:

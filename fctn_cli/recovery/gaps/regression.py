@@ -30,9 +30,9 @@ SHARPNESS = 6  # the power of its correlation with the picture, to which a predi
 NEARNESS = 40  # the prior variance is 1 + NEARNESS / (1 + steps)² times as large for a picture that many steps away
 PRIOR_SAMPLES = 35  # the prior counts as this many independent samples
 LEAST_RIDGE = 0.01
-PROBES = 250  # pixels that show how often
+PROBES = 250  # pixels that show how much of a part a picture lacks
 DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
-REFITS = 2
+REFITS = 2  # of the coefficients, as the ridge depends on the variance that they leave
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
 ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
 MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
@@ -141,7 +141,7 @@ class Regression:
                 alike[target] = (shared - estimate) * (1 - weight)
             return np.where(weight > 0, self.values[target], model.prediction + estimate), model.unexplained
 
-        together = min(MOST_TOGETHER, 2 * math.ceil(len(self.gapped) / 32))
+        together = min(MOST_TOGETHER, 2 * (len(pictures) // 32 + 1)) if len(pictures) >= MOST_TOGETHER else 1
         for first in range(0, len(self.gapped), together):
             targets = self.gapped[first : first + together]
             for target, filled in zip(targets, list(each(fill, targets)), strict=True):
@@ -175,7 +175,9 @@ class Regression:
         hidden = plain * (lacks @ trust / count * unexplained[chosen])[owners]
         left = unexplained[target]
         for _ in range(REFITS):  # the ridge is the unexplained variance over the prior's
-            ridge = precision * (left + spreads[target] ** 2 * (1e-7 + (len(owners) / count) ** 2))
+            ridge = precision * (
+                left + spreads[target] ** 2 * (1e-7 + (len(owners) / min(count, self.counts[target])) ** 2)
+            )
             system, pull = moments + np.diag(ridge + hidden), products + (ridge + hidden / 2) * prior
             coefficients = np.linalg.solve(system, pull).astype(np.float32)
             left = float(np.sum((response - coefficients @ design) ** 2)) / count

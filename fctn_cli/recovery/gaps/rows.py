@@ -16,6 +16,7 @@ from fctn_cli.recovery.gaps.regression import Regression
 from fctn_cli.recovery.gaps.spectra import krige_tile
 from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.selection.candidates import LOCAL_ROUND, Estimator, Fit, Task
+from fctn_cli.recovery.selection.neighbourhoods import seen_pixels
 from fctn_cli.recovery.selection.window import TRIAL_ENTRIES
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.tensor.transforms import apply_along
@@ -31,18 +32,18 @@ def _kind(task: Task) -> str:
         return ""
     if _lost_axis(task) is not None:
         return "slices"
-    counts, anywhere = (
-        task.samples.weight.sum((-2, -1)),
-        task.samples.weight.any(tuple(range(task.samples.weight.ndim - 2))),
-    )
-    return "picture" if counts[counts > 0].min() == np.count_nonzero(anywhere) else "pictures"
+    known = task.samples.weight > 0
+    counts = np.count_nonzero(known, (-2, -1))
+    return "picture" if counts[counts > 0].min() == np.count_nonzero(seen_pixels(known)) else "pictures"
 
 
 def _lost_axis(task: Task) -> int | None:
-    """The axis along which whole slices are missing, if nothing else is."""
-    counts, area = task.samples.weight.sum((-2, -1), keepdims=True), math.prod(task.samples.weight.shape[-2:])
-    for axis in range(counts.ndim - 2):
-        if (counts.compress(slices_with_samples(counts > 0, axis), axis) == area).all():
+    """The axis along which whole slices are missing, if nothing else is, with or without the held-out samples."""
+    complete = [known.all((-2, -1)) for known in (np.isfinite(task.problem.observed), task.samples.weight > 0)]
+    if not np.array_equal(complete[1], task.samples.weight.any((-2, -1))):
+        return None
+    for axis in range(complete[0].ndim):
+        if all(each.compress(slices_with_samples(each, axis), axis).all() for each in complete):
             return axis
     return None
 
@@ -71,7 +72,7 @@ def _field(task: Task) -> Fit:
 
     def fill(task: Task) -> State:
         values, weight = task.samples.values, task.samples.weight
-        pictures, seen = values.copy(), weight.any(tuple(range(weight.ndim - 2)))
+        pictures, seen = values.copy(), seen_pixels(weight)
         wanted = task.problem.wanted
         steps = FIELD_STEPS * (1 + int(depths(seen)[... if wanted is None else wanted].max(initial=0)))
 
@@ -80,11 +81,12 @@ def _field(task: Task) -> Fit:
             np.copyto(pictures[index], estimate, where=weight[index] == 0)
             return field
 
-        fields[:] = each(one, [index for index in np.ndindex(values.shape[:-2]) if weight[index].any()])
+        fields[:] = each(one, [index for index in np.ndindex(values.shape[:-2]) if 0 < weight[index].mean() < 1])
         return {"gaussian field": _with_empty_pictures(pictures, task)}
 
     candidates = fill(task)
-    typical = {name: float(np.median([getattr(each, name) for each in fields])) for name in ("range", "stiffness")}
+    names = ("range", "stiffness") if fields else ()
+    typical = {name: float(np.median([getattr(each, name) for each in fields])) for name in names}
     return Fit(candidates, fill, typical)
 
 
@@ -189,8 +191,8 @@ def _refines(task: Task) -> bool:
 
 
 ROWS = (
-    Estimator("interpolation", 0, lambda task: _kind(task) == "slices", _lost_slices, (), 120),
-    Estimator("gaussian field", 0, lambda task: _kind(task) == "picture", _field, (), 120),
-    Estimator("regression", 0, lambda task: _kind(task) == "pictures", _regression, ("effort",), 120),
-    Estimator("local spectra", LOCAL_ROUND, _refines, _local_spectra, ("effort",), 120),
+    Estimator("interpolation", 0, lambda task: _kind(task) == "slices", _lost_slices, (), 70),
+    Estimator("gaussian field", 0, lambda task: _kind(task) == "picture", _field, (), 110),
+    Estimator("regression", 0, lambda task: _kind(task) == "pictures", _regression, ("effort",), 110),
+    Estimator("local spectra", LOCAL_ROUND, _refines, _local_spectra, ("effort",), 60),
 )

@@ -79,13 +79,13 @@ class Clues:
 
         return np.concatenate(list(each(gather, self._pieces())), 1)
 
-    def mapped(self, function: Callable[[Array], Array], everywhere: bool) -> Array:
-        """`function` of clues × pictures × rows × columns. Unless `everywhere`, pictures that lack nothing get 0."""
+    def mapped(self, function: Callable[[list[Array]], Array], everywhere: bool) -> Array:
+        """`function` of the clues, at every entry. Unless `everywhere`, pictures that lack nothing get 0."""
         out = np.zeros_like(self._estimate)
 
         def fill(piece: slice) -> None:
             if everywhere or not self._weight[piece].all():
-                out[piece] = function(np.stack(np.broadcast_arrays(*self._of(piece).values())))
+                out[piece] = function(list(self._of(piece).values()))
 
         list(each(fill, self._pieces()))
         return out.reshape(self.shape)

@@ -5,6 +5,7 @@ A factor then makes ±1.96 standard errors hold 95% of the errors, as in normali
 2018). The model knows nothing of the estimators, so it serves any mix of them, under any pattern of missing entries.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,9 +39,9 @@ class ErrorModel:
     widening: float  # the factor on the variance that gives the coverage; without it, the mean square is right
     coverage: float  # of held-out samples, by models and factors that were fitted to the other folds
 
-    def variance(self, clues: Array) -> Array:
-        """`clues` is clues × anything."""
-        total = np.full(clues.shape[1:], self.intercept, np.float32)
+    def variance(self, clues: Sequence[Array] | Array) -> Array:
+        """The first of the `clues` has the result's shape, and the others broadcast against it."""
+        total = np.full(clues[0].shape, self.intercept, np.float32)
         for clue, coefficient, low, high in zip(clues, self.coefficients, self.low, self.high, strict=True):
             total += np.float32(coefficient) * clue.clip(np.float32(low), np.float32(high))
         return np.exp(total.clip(-60, 30)) + np.float32(self.floor)

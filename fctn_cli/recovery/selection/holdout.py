@@ -7,6 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.holes import depths, persistence
+from fctn_cli.recovery.selection.neighbourhoods import seen_pixels
 from fctn_cli.tensor.transforms import along
 
 SCATTERED_SHARE = 0.04  # more judge better, and leave less to learn from
@@ -100,7 +101,7 @@ def scattered_positions(known: Array, rng: np.random.Generator) -> Array:
 def passing_gaps(known: Array, wanted: Array | None) -> Array:
     """The gaps that matter: those at pixels that another picture shows, unless there are hardly any."""
     gaps = ~known if wanted is None or known[..., wanted].all() else ~known & wanted
-    passing = gaps & known.any(tuple(range(known.ndim - 2)))
+    passing = gaps & seen_pixels(known)
     return passing if np.count_nonzero(passing) > PASSING_SHARE * np.count_nonzero(gaps) else gaps
 
 

@@ -1,8 +1,13 @@
-"""Local means within pictures."""
+"""What lies around an entry: within its picture, and at its pixel in the others."""
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+
+
+def seen_pixels(known: Array) -> Array:
+    """Rows × columns: whether any picture has a sample there."""
+    return np.asarray(known.reshape(-1, *known.shape[-2:]).any(0))
 
 
 def blurred(pictures: Array, *spacings: int) -> Array:

@@ -8,7 +8,7 @@ from fctn_cli.recovery.selection.candidates import Task
 from fctn_cli.recovery.selection.clues import Clues
 from fctn_cli.recovery.selection.errors import ErrorModel, fit_errors
 from fctn_cli.recovery.selection.holdout import passing_gaps
-from fctn_cli.recovery.selection.neighbourhoods import blurred
+from fctn_cli.recovery.selection.neighbourhoods import blurred, seen_pixels
 from fctn_cli.recovery.selection.selector import Selection
 
 MISFIT = 1.25  # real data is not Gaussian, and errs by this much more variance than the spectral model expects
@@ -33,7 +33,7 @@ class Uncertainty:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)
         self._validated_depth = -1  # how far from a pixel that some picture shows
         if task.method.wants_error and held.validates:
-            unseen = ~_anywhere(known)
+            unseen = ~seen_pixels(known)
             judged = (depths(~unseen).astype(int) - ~unseen).ravel()[held.index % unseen.size]
             self._validated_depth = int(np.quantile(judged, 0.99))
 
@@ -68,7 +68,7 @@ class Uncertainty:
 
         It is the mean squared difference between entries of each picture, at the distance to the nearest sample.
         """
-        seen = _anywhere(known)
+        seen = seen_pixels(known)
         depth = depths(seen).astype(int) - seen
         floor, beyond = np.zeros((), np.float32), depth > self._validated_depth
         if not beyond.any():
@@ -92,7 +92,3 @@ def _posterior_variance(task: Task) -> float:
         return 0.0
     fit = task.spectral[0]
     return MISFIT * float(fit.spectrum.mean(fit.spectrum.power * (1 - fit.gain)).item())
-
-
-def _anywhere(known: Array) -> Array:
-    return np.asarray(known.reshape(-1, *known.shape[-2:]).any(0))

@@ -1,0 +1,27 @@
+"""Random fields and clouds, for the tests of gaps and of their errors."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.problem import EFFORTS, Damage, Method
+from fctn_cli.recovery.restore import restore
+
+
+def random_field(shape, widths, seed=0):
+    field = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), widths, mode="wrap")
+    return field / field.std()
+
+
+def clouds(shape, cover=0.3):
+    field = random_field(shape, (4, 4, *[0] * (len(shape) - 2)), seed=99)
+    return field < np.quantile(field, cover)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def fill(observed, context=None, effort="fast", damage=None, monitor=None, wants_error=True):
+    method = Method(effort=EFFORTS[effort], wants_error=wants_error)
+    return restore(observed, damage or Damage(), method, monitor or Monitor(), context)
