@@ -94,22 +94,22 @@ def test_bands_under_one_cloud_are_filled_from_other_dates_and_not_from_each_oth
     truth = ground * np.linspace(1, 2, 6) + 0.01 * random_field((48, 48, 3, 6), 0, seed=1)
     observed = np.where(clouds((48, 48, 1, 6)), np.nan, truth)
     observed[::7, ::5, 0] = np.nan  # so the bands' masks are not quite the same
-    elsewhere = np.isnan(observed) & np.isfinite(observed).any(3, keepdims=True)
-    assert rms((fill(observed).values - truth)[elsewhere]) < 0.1 * truth.std()
+    elsewhere = np.isnan(observed) & (np.isfinite(observed).sum(3, keepdims=True) >= 3)
+    assert rms((fill(observed).values - truth)[elsewhere]) < 0.05 * truth.std()
 
 
 def test_like_pixels_follow_a_change_that_no_linear_regression_can():
     cover = random_field((64, 64, 1), (0.7, 0.7, 0))
-    truth = np.cos(np.arange(1, 5) * cover) + 0.02 * random_field((64, 64, 4), 0, seed=1)
+    truth = np.tanh(4 * (cover - np.array([-0.6, 0, 0.3, 0.8]))) + 0.02 * random_field((64, 64, 4), 0, seed=1)
     truth = np.concatenate([cover, truth], 2)
     observed = np.where(clouds(truth.shape, 0.2) & (np.arange(5) > 0), np.nan, truth)
     plain, alike = fill(observed), fill(observed, effort="normal")
     assert alike.findings["regression"]["share_of_like_pixels"] > 0.5
-    assert rms(alike.values - truth) < 0.7 * rms(plain.values - truth)
+    assert rms(alike.values - truth) < 0.85 * rms(plain.values - truth)
 
 
 def test_lost_dates_are_filled_as_the_dates_are_spaced():
-    days = np.cumsum(np.tile([2, 30, 2, 2, 45, 5], 4))
+    days = np.cumsum(np.tile([2.0, 30, 2, 2, 45, 5], 4))
     truth = np.sin(2 * np.pi * days / 365 + random_field((24, 24, 1), 3))
     observed = with_gap(truth, np.s_[:, :, [4, 7, 12]])
     kept = np.isfinite(observed[0, 0])

@@ -18,7 +18,8 @@ SEASONS = (0, 1, 5)  # the variance of a yearly cycle, against 1 for the rest
 YEAR = 365.25
 AVERAGED = 4  # the covariances that predict best, as the very best is partly luck
 MOST_JUDGED = 96  # slices that choose the covariance; the cost grows with their cube
-PIXELS = 1 << 15  # of each slice, that the covariance is judged on
+PIXELS = 1 << 15  # of a slice or a line, that covariances are measured on
+MOST_LINES, RIDGE = 24, 0.01  # the predictors of an empty picture, and the share added to their variances
 
 
 def steps_along(axis: Axis, length: int) -> Array:
@@ -37,16 +38,53 @@ def linear_fill(observed: Array, axis: int, positions: Array | None = None) -> A
 
 
 def across_pictures(values: Array, axes: Sequence[Axis]) -> Array:
-    """Interpolate the missing pictures of `values`: first along the axis on which neighbours differ least."""
+    """Interpolate the missing pictures of `values` linearly: first along the axis on which neighbours differ least."""
+    for axis in _smoothest_first(values):
+        if np.isnan(values[..., 0, 0]).any():
+            values = linear_fill(values, axis, axes[axis].positions(values.shape[axis]))
+    return values
 
+
+def _smoothest_first(values: Array) -> list[int]:
     def roughness(axis: int) -> float:
         changes = np.diff(values[..., ::4, ::4], axis=axis) ** 2
         return float(np.nanmean(changes)) if np.isfinite(changes).any() else np.inf
 
-    for axis in sorted(range(values.ndim - 2), key=roughness) if np.isnan(values).any() else ():
-        if np.isnan(values[..., 0, 0]).any():
-            values = linear_fill(values, axis, axes[axis].positions(values.shape[axis]))
-    return values
+    return sorted(range(values.ndim - 2), key=roughness)
+
+
+def borrow_across(pictures: Array, empty: Array, axes: Sequence[Axis]) -> Array:
+    """Fill the `empty` pictures of an array, such as a band that one date lacks.
+
+    What linear interpolation along one axis misses is predicted, by ridge regression, from what it misses at the same
+    place in the other lines: on that date in the other bands, say.
+    """
+    values = np.where(empty[..., None, None], np.nan, pictures)
+    along, filled = _smoothest_first(values)[0], across_pictures(values, axes)
+    del values
+    moved, length = np.moveaxis(filled, along, 0), filled.shape[along]
+    lines, lacks = moved.reshape(length, -1, *filled.shape[-2:]), np.moveaxis(empty, along, 0).reshape(length, -1)
+    positions, misses = axes[along].positions(length), np.eye(length, dtype=np.float32)
+    for place, row in enumerate(misses):
+        sides = [abs(place - 1), length - 1 - abs(length - 2 - place)]  # at an end, the one neighbour twice
+        apart = np.abs(positions[sides] - positions[place])
+        np.subtract.at(row, sides, apart[::-1] / apart.sum())
+    stride = int((lines[:, 0].size / PIXELS) ** 0.5) + 1
+    sample = np.tensordot(misses, lines[..., ::stride, ::stride], 1).reshape(*lacks.shape, -1)
+    spoilt = (misses != 0) @ lacks
+    for place, line in np.argwhere(lacks):
+        others, examples = np.flatnonzero(~lacks[place]), np.flatnonzero(~spoilt[:, line])
+        others = others[np.argsort(np.abs(others - line), kind="stable")[:MOST_LINES]]
+        if len(others) and len(examples):
+            design = sample[examples[:, None], others].swapaxes(0, 1).reshape(len(others), -1)
+            moments = (design @ design.T).astype(np.float64)
+            response = sample[examples, line].ravel()
+            moments += np.diag(RIDGE * np.diag(moments) + len(others) * np.mean(response**2) + 1e-20)
+            weights = np.linalg.solve(moments, design @ response).astype(np.float32)
+            near = np.flatnonzero(misses[place])
+            change = np.tensordot(np.outer(misses[place, near], weights), lines[near[:, None], others], 2)
+            moved[(place, *np.unravel_index(line, moved.shape[1:-2]))] += change
+    return filled
 
 
 def linear_weights(positions: Array, kept: Array) -> Array:

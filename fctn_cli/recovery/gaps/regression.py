@@ -33,6 +33,7 @@ LEAST_RIDGE = 0.01
 PROBES = 250  # pixels that show how much of a part a picture lacks
 DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
 REFITS = 2  # of the coefficients, as the ridge depends on the variance that they leave
+ANY_SHARE = 0.1  # of the prior variance is spread evenly: a picture may matter only together with others
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
 ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
 MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
@@ -124,7 +125,9 @@ class Regression:
         pictures, unexplained = np.where(self.weight > 0, self.values, state["pictures"]), state["unexplained"].copy()
         residuals, alike = np.zeros_like(pictures), np.zeros(pictures.shape, np.float32)
         survey = _Pairs.among(self.seen, SURVEY_PAIRS, np.random.default_rng(self.seed)).differences(pictures)
-        spreads = np.sqrt(np.vecdot(survey, survey) / max(survey.shape[1], 1))
+        squares = np.einsum("kij,kij->k", self.values, self.values)
+        variances = (squares + 3 * squares.sum() / self.counts.sum()) / (self.counts + 3)  # stand in if pairs are few
+        spreads = np.sqrt((np.vecdot(survey, survey) + 3 * variances) / (survey.shape[1] + 3))
         spreads = np.maximum(spreads, 1e-4 * spreads.max() + 1e-9)
         survey /= spreads[:, None] * max(survey.shape[1], 1) ** 0.5
 
@@ -168,16 +171,13 @@ class Regression:
         moments, products = (design @ design.T).astype(np.float64) / count, design @ response / count
         plain, scales = np.arange(len(owners)) < len(chosen), spreads[chosen][owners] / spreads[target]
         prior = plain * shares[owners] / scales
-        precision = scales**2 * (
-            PRIOR_SAMPLES / min(count, self.counts[target] / 3) / np.abs(shares[owners]) + LEAST_RIDGE
-        )
+        samples, doubts = self.counts[target], np.abs(shares[owners]) + ANY_SHARE / max(len(chosen), 1)
+        precision = scales**2 * (PRIOR_SAMPLES / min(count, samples / 3) / doubts + LEAST_RIDGE)
         # A predictor's own fills are too smooth. As in the EM algorithm, their variance is added to its moments.
         hidden = plain * (lacks @ trust / count * unexplained[chosen])[owners]
-        left = unexplained[target]
+        left, overfit = unexplained[target], spreads[target] ** 2 * (1e-7 + (len(owners) / min(count, samples)) ** 2)
         for _ in range(REFITS):  # the ridge is the unexplained variance over the prior's
-            ridge = precision * (
-                left + spreads[target] ** 2 * (1e-7 + (len(owners) / min(count, self.counts[target])) ** 2)
-            )
+            ridge = precision * (left + overfit)
             system, pull = moments + np.diag(ridge + hidden), products + (ridge + hidden / 2) * prior
             coefficients = np.linalg.solve(system, pull).astype(np.float32)
             left = float(np.sum((response - coefficients @ design) ** 2)) / count

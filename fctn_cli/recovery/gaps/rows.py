@@ -11,7 +11,7 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
 from fctn_cli.recovery.damage.holes import depths, slices_with_samples
 from fctn_cli.recovery.gaps.field import Field, krige
-from fctn_cli.recovery.gaps.interpolation import across_pictures, krige_slices, linear_weights, steps_along
+from fctn_cli.recovery.gaps.interpolation import borrow_across, krige_slices, linear_weights, steps_along
 from fctn_cli.recovery.gaps.regression import Regression
 from fctn_cli.recovery.gaps.spectra import krige_tile
 from fctn_cli.recovery.problem import State
@@ -23,7 +23,7 @@ from fctn_cli.tensor.transforms import apply_along
 
 FIELD_STEPS = 4  # of the multigrid solver, for each doubling of the depth of the widest gap
 TILE_SIDE, TILE_OVERLAP = 48, 0.2
-SECOND_SWEEP = 0.03  # the share of the trial's error that the second sweep, with all the samples, removes
+LAST_SWEEP = 0.03  # the share of the trial's error that the last sweep, with all the samples, removes
 
 
 def _kind(task: Task) -> str:
@@ -91,7 +91,7 @@ def _field(task: Task) -> Fit:
 
 
 def _regression(task: Task) -> Fit:
-    """One sweep for the trial. A second, with all the samples, goes on from it."""
+    """One sweep for the trial. The last sweep, with all the samples, goes on from there."""
     shape, level, held = task.samples.values.shape, task.level, task.held
     steps = [steps_along(axis, length) for axis, length in zip(task.problem.axes, shape[:-2], strict=False)]
     places = np.array(list(product(*steps)))
@@ -114,18 +114,18 @@ def _regression(task: Task) -> Fit:
         return {"regression": _with_empty_pictures(pictures.reshape(shape), task)}
 
     def again(task: Task) -> State:
-        def second_sweep() -> State:
+        def last_sweep() -> State:
             final, shift = regression(task), (level - task.level).reshape(-1, 1, 1)
             alike: Collection[int] = range(len(places)) if share else ()
             before = state | {"pictures": state["pictures"] + shift}
             return final.sweep(before, alike, partial(task.monitor.advance, "gaps"))
 
-        state.update(task.monitor.once("regression", second_sweep))
+        state.update(task.monitor.once("regression", last_sweep))
         return result(task)
 
     settings = {"share_of_like_pixels": round(share, 3)}
     return Fit(
-        result(task), again, settings, discount=SECOND_SWEEP, residuals=lambda: state["residuals"].reshape(shape)
+        result(task), again, settings, discount=LAST_SWEEP, residuals=lambda: state["residuals"].reshape(shape)
     )
 
 
@@ -145,8 +145,8 @@ def _bridging_axis(task: Task) -> int:
 
 def _with_empty_pictures(pictures: Array, task: Task) -> Array:
     """Interpolate those that have no sample."""
-    some = task.samples.weight.any((-2, -1), keepdims=True)
-    return pictures if some.all() else across_pictures(np.where(some, pictures, np.nan), task.problem.axes)
+    empty = ~task.samples.weight.any((-2, -1))
+    return borrow_across(pictures, empty, task.problem.axes) if empty.any() else pictures
 
 
 def _local_spectra(task: Task) -> Fit:

@@ -45,7 +45,7 @@ class Fit:
     again: Callable[[Task], State] | None = None  # the same candidates from more samples; needed under gaps
     settings: dict[str, Any] = field(default_factory=dict)  # for the report
     history: list[dict[str, Any]] = field(default_factory=list)
-    least_share: float = 0.0  # of the mix, for a single candidate that the user asked for
+    least_share: float = 0.0  # of the mix, for a single candidate; at 1 it stands as it is, and no local round follows
     discount: float = 0.0  # the share of the held-out error that `again` will remove: no later round need earn it
     residuals: Callable[[], Array] | None = None  # of the samples about the latest run's trend: a clue to its errors
 

@@ -88,13 +88,14 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
         mean = float(np.average([max(mean - noise, expected / 2), expected], weights=doubts[::-1]))
     even = EVEN_SHARE * bool(noise)
     level = (1 - even) * mean / np.average(np.exp(design @ fitted + offset), weights=weight)
-    margin = np.where(clues.prior == 0, MARGIN * spread, np.inf)
+    # A clue is followed far beyond the range that was validated only where the prior says that the error grows.
+    low, high = seen.min(1) - MARGIN * spread, seen.max(1) + MARGIN * spread
     return ErrorModel(
         float(fitted[0] - coefficients @ centre + np.log(level)),
         coefficients,
         even * mean,
-        seen.min(1) - margin,
-        seen.max(1) + margin,
+        np.where(clues.prior < 0, -np.inf, low),
+        np.where(clues.prior > 0, np.inf, high),
         1.0 if noise else widening(slice(None)) / float(level),
         float(np.average(covered, weights=weight)),
     )

@@ -50,9 +50,11 @@ class HeldOut:
 
     def error(self, estimate: Array, scale: Array | None = None) -> float:
         """The root-mean-square error. `scale` has a factor for each picture, to measure it in other units."""
-        residual = self.residual(estimate)
+        return self.size_of(self.residual(estimate), estimate.shape, scale)
+
+    def size_of(self, residual: Array, shape: tuple[int, ...], scale: Array | None) -> float:
         if scale is not None:
-            residual = residual * scale.ravel()[self.index // (estimate.shape[-2] * estimate.shape[-1])]
+            residual = residual * scale.ravel()[self.index // (shape[-2] * shape[-1])]
         return float(np.sqrt(np.sum(self.weight * residual**2) / max(self.weight.sum(), 1e-9)))
 
     def pays(self, estimates: Sequence[Array], mix: Array, discount: float = 0.0) -> bool:

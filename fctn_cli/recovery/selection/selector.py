@@ -19,6 +19,7 @@ from fctn_cli.recovery.selection.window import recentred, trial_window
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
 TOO_FEW = "There are too few samples to validate the result, so its error is unknown."
+SUPERSEDED = 0.5  # of the first round's error
 NEGLIGIBLE = 0.03  # a smaller share is not worth computing a second time
 
 
@@ -35,8 +36,8 @@ class Round:
 class Selection:
     """The mix that the held-out samples chose, and the way to it.
 
-    `misses` is the error to expect of the mix at each held-out sample. Where the last rounds were tried on a window only, `estimate`
-    is that of the earlier ones, and the misses outside the window are scaled by what was gained inside.
+    `misses` is the error to expect of the mix at each held-out sample. Where the last rounds were tried on a window,
+    `estimate` is that of the earlier ones, and the misses outside the window are scaled by what was gained inside.
     """
 
     estimate: Array
@@ -47,8 +48,11 @@ class Selection:
     findings: dict[str, Any] = field(default_factory=dict)
 
     def residuals(self) -> Array | None:
-        """Those that an estimator has of its latest run, if any has."""
-        return next((fit.residuals() for step in self.rounds for _, _, fit in step.fits if fit.residuals), None)
+        """Those that a first estimator has of its latest run, unless the later rounds have left it far behind."""
+        first = next(row["held_out_error"] for row in self.history if row["stage"] == "mix")
+        if (self.held_out_error or first) < SUPERSEDED * first:
+            return None
+        return next((fit.residuals() for _, _, fit in self.rounds[0].fits if fit.residuals), None)
 
     def refit(self, task: Task) -> tuple[Array, Array]:
         """Compute the same mix for a `task` that has all the samples. Also give the stage that `estimate` is of."""
@@ -68,7 +72,7 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     history: list[dict[str, Any]] = []
     rounds, estimate = _run([row for row in estimators if row not in local], task, history, 0.0)
     misses, discount = held.residual(estimate), max(fit.discount for _, _, fit in rounds[0].fits)
-    if local:
+    if local and not any(fit.least_share == 1 for step in rounds for _, _, fit in step.fits):
         window, inside = trial_window(replace(task, start=estimate))
         later, refined = _run(local, window, history, discount)
         before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
@@ -83,7 +87,7 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
         remaining *= step.weights.get(START, 0)
     if not held.validates and TOO_FEW not in journal.warnings:
         journal.warnings.append(TOO_FEW)
-    error = held.error(estimate, task.scale) if held.validates else None
+    error = held.size_of(misses, estimate.shape, task.scale) if held.validates else None
     return Selection(estimate, (1 - discount) * misses, error, rounds, history, findings)
 
 
