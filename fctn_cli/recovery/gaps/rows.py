@@ -124,9 +124,7 @@ def _regression(task: Task) -> Fit:
         return result(task)
 
     settings = {"share_of_like_pixels": round(share, 3)}
-    return Fit(
-        result(task), again, settings, discount=LAST_SWEEP, residuals=lambda: state["residuals"].reshape(shape)
-    )
+    return Fit(result(task), again, settings, discount=LAST_SWEEP, residuals=lambda: state["residuals"].reshape(shape))
 
 
 def _bridging_axis(task: Task) -> int:
