@@ -26,11 +26,11 @@ MOST_JUDGES = 200_000  # more of the hidden entries would only slow the scoring
 
 
 def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
-    """Dead pixels and lines, which no picture shows, need other estimators than the gaps among them. So they go last."""
+    """Dead pixels and lines, which no picture shows, need other estimators than the gaps among them, and go last."""
     missing = np.isnan(problem.observed)
     never = ~seen_pixels(~missing)
     dead = never if problem.wanted is None else never & problem.wanted
-    share = np.count_nonzero(missing & dead) / max(np.count_nonzero(missing & (dead | ~never)), 1)
+    share = np.count_nonzero(missing & dead) / (np.count_nonzero(missing & (dead | ~never)) or 1)
     if not PASSING_SHARE < share < 1 or np.median(depths(~never)[dead]) > THIN:
         return _fill(problem, method, monitor)
     first = _fill(replace(problem, wanted=~never), method, monitor)

@@ -24,7 +24,7 @@ def solve(diagonal: Array, target: Array, edges: Array, stiffness: float, steps:
     shapes = [diagonal.shape]
     while max(shapes[-1]) > 1:
         shapes.append(tuple((length + 1) // 2 for length in shapes[-1]))
-    padded = np.array(shapes) + 2
+    padded: Array = np.array(shapes) + 2
     ends = np.cumsum(PLANES * padded.prod(1))
     memory, layout = np.zeros(ends[-1], np.float32), np.column_stack([np.append(0, ends[:-1]), ends, padded])
     finest = memory[: ends[0]].reshape(PLANES, *padded[0])[:, 1:-1, 1:-1]

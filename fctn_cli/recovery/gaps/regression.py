@@ -18,7 +18,7 @@ from fctn_cli.parallel import each, in_pieces
 from fctn_cli.recovery.gaps.field import krige
 from fctn_cli.recovery.gaps.likeness import like_pixels
 from fctn_cli.recovery.problem import State
-from fctn_cli.recovery.selection.neighbourhoods import blurred
+from fctn_cli.recovery.selection.neighbourhoods import blurred, seen_pixels
 
 PAIRS, LONGEST_PAIR = 3000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
 SURVEY_PAIRS = 2000  # those that rank the predictors
@@ -90,7 +90,7 @@ class Regression:
         self.values, self.weight = (array.reshape(-1, *array.shape[-2:]) for array in (values, weight))
         self.counts = self.weight.sum((1, 2))
         self.missing = np.ascontiguousarray((self.weight == 0).reshape(len(self.weight), -1).T)
-        self.seen = self.weight.any(0)
+        self.seen = seen_pixels(self.weight)
         needed = np.ones_like(self.seen) if wanted is None else wanted | self.seen
         clearest_first = np.argsort(-self.counts, kind="stable")
         self.gapped = [int(k) for k in clearest_first if 0 < self.counts[k] < np.count_nonzero(needed)]

@@ -39,7 +39,7 @@ def _kind(task: Task) -> str:
 
 def _lost_axis(task: Task) -> int | None:
     """The axis along which whole slices are missing, if nothing else is, with or without the held-out samples."""
-    complete = [known.all((-2, -1)) for known in (np.isfinite(task.problem.observed), task.samples.weight > 0)]
+    complete = [np.asarray(known.all((-2, -1))) for known in (np.isfinite(task.problem.observed), task.samples.weight > 0)]
     if not np.array_equal(complete[1], task.samples.weight.any((-2, -1))):
         return None
     for axis in range(complete[0].ndim):
@@ -143,7 +143,7 @@ def _bridging_axis(task: Task) -> int:
 
 def _with_empty_pictures(pictures: Array, task: Task) -> Array:
     """Interpolate those that have no sample."""
-    empty = ~task.samples.weight.any((-2, -1))
+    empty = ~np.asarray(task.samples.weight.any((-2, -1)))
     return borrow_across(pictures, empty, task.problem.axes) if empty.any() else pictures
 
 

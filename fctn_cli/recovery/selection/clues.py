@@ -44,7 +44,7 @@ class Clues:
         self._scale = np.ones(len(self._estimate)) if task.scale is None else task.scale.ravel()
         axes = zip(task.problem.axes, self.shape[:-2], strict=False)
         self._steps = [steps_along(axis, length) for axis, length in axes]
-        self._sampled = self._weight.any((1, 2))
+        self._sampled = np.asarray(self._weight.any((1, 2)))
         self._coverage = self._weight.mean(0)
         some = slice(None, None, math.ceil(len(self._estimate) / 24))
         roughness = _roughness(self._estimate[some])
@@ -124,8 +124,8 @@ class Clues:
         place, last = pictures // stride % self.shape[axis], self.shape[axis] - 1
         sides = [np.abs(place - 1), last - np.abs(last - place - 1)]  # at an end, the one neighbour counts twice
         before, after = (pictures + (side - place) * stride for side in sides)
-        change = sum((self._estimate[other] - self._estimate[piece]) ** 2 for other in (before, after))
-        change = blurred(change, 1)
+        change = (self._estimate[before] - self._estimate[piece]) ** 2
+        change = blurred(change + (self._estimate[after] - self._estimate[piece]) ** 2, 1)
         lines = self._sampled[(pictures - place * stride)[:, None] + stride * np.arange(last + 1)]
         apart = np.abs(self._steps[axis] - self._steps[axis][place, None])
         nearness = np.sum(lines * (apart > 0) / (0.5 + apart) ** 2, 1)

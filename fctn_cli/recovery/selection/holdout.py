@@ -166,4 +166,4 @@ def _merits(places: tuple[Array, ...], known: Array, gaps: Array, axis: int) -> 
     place, last = places[axis], known.shape[axis] - 1
     touches = at(gaps, (place - 1).clip(0)) | at(gaps, (place + 1).clip(0, last)) | (place == 0) | (place == last)
     hidden = known[places]
-    return hidden.sum(1), (hidden * (0.5 * touches + 0.1 * at(gaps.any(axis, keepdims=True), 0))).sum(1)
+    return hidden.sum(1), (hidden * (0.5 * touches + 0.1 * at(np.asarray(gaps.any(axis, keepdims=True)), 0))).sum(1)

@@ -80,7 +80,7 @@ class Uncertainty:
                 lines, both = np.moveaxis(estimate, axis, -1)[..., ::3, :], np.moveaxis(seen, axis, -1)[::3]
                 pairs = both[:, lag:] & both[:, :-lag]
                 total += np.sum((lines[..., lag:] - lines[..., :-lag]) ** 2 * pairs, (-2, -1))
-                count += np.count_nonzero(pairs)
+                count += int(np.count_nonzero(pairs))
             table[..., level] = total / max(count, 1)
         table = np.maximum.accumulate(table, -1)
         return blurred(table[..., np.maximum(depth, 0)], 1, 2) * beyond
