@@ -49,7 +49,7 @@ def test_nodata_agrees_with_gdal(tmp_path, read, rewrite, dtype, nodata):
         assert raster.read_masks(1).all()
 
 
-@pytest.mark.parametrize(("dtype", "opaque"), [("float32", 255), ("int16", 32767)])
+@pytest.mark.parametrize(("dtype", "opaque"), [("float32", 255), ("int16", 32767), ("int16", 255), ("float32", 1)])
 def test_alpha_of_any_type_is_no_band(tmp_path, read, rewrite, dtype, opaque):
     alpha = np.full((40, 50, 1), opaque)
     alpha[:7] = 0

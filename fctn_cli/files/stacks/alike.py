@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,12 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import shape_text
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
+from fctn_cli.files.stacks.layout import GAINS
 from fctn_cli.files.stacks.members import Member
 from fctn_cli.files.stacks.names import band_key, bands_of
+
+OFFSET_BASELINE = 400  # from processing baseline 04.00, Sentinel-2 stores its numbers raised by 1000
+_BASELINE = re.compile(r"S2[A-D]_MSIL\w\w_\w+?_N(0\d{3})_")
 
 Turn = tuple[list[int], list[int]]  # a member's axis for each of the typical one's, and those that run the other way
 
@@ -39,6 +43,31 @@ def turns(members: Sequence[Member], model: Member) -> list[Turn]:
         if _mesh(member.header) != _mesh(model.header):
             raise _off_grid(member, model, "lies on another grid, with other coordinates for its pixels")
     return [known[_kind(member)] for member in members]
+
+
+def doubts(members: Sequence[Member]) -> Iterator[str]:
+    """Yield a warning if the files of one band seem to be on different scales that not all of them declare."""
+    for band in dict.fromkeys(band_key(member.band or "") for member in members):
+        own = [member for member in members if band_key(member.band or "") == band]
+        bare = [m for m in own if not _declares(m.header)]
+        if bare and len(bare) < len(own):
+            declared = next(member for member in own if _declares(member.header))
+            yield (
+                f"{declared.name} declares a scale or offset, and {bare[0].name} has none, so its numbers are taken "
+                "as they are. If they are not in the same units, give it its own."
+            )
+            return
+        baselines = {int(found[1]) >= OFFSET_BASELINE: m.name for m in bare if (found := _BASELINE.search(m.name))}
+        if len(baselines) > 1:
+            yield (
+                f"{baselines[True]} and {baselines[False]} are of Sentinel-2 baselines whose numbers differ by 1000, "
+                "which the files do not declare. Read them within their .SAFE folders, or take one baseline at a time."
+            )
+            return
+
+
+def _declares(header: Header) -> bool:
+    return header.packed or any(key in header.metadata for key in GAINS)
 
 
 def _picture(member: Member) -> Header:

@@ -29,6 +29,7 @@ def stacked(request: StackRequest) -> Stored:
     model = alike.typical(members)
     turns = alike.turns(members, model)
     order = arrange(request, members)
+    request.warnings += alike.doubts(members)
 
     own = alike.picture_axes(model)
     scenes = order.days is not None and model.mapped

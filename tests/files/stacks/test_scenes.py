@@ -343,3 +343,19 @@ def test_pictures_of_one_session_are_plain_frames(tmp_path, read, names):
 def test_info_says_what_was_inferred(scenes, capsys):
     assert run(["info", str(scenes)]) == 0
     assert "note     Stacking 4 files of in as 4 dates (2022-05-01 to 2022-05-21)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("baselines", "scales", "words"),
+    [
+        ("0400 0509", (1, 1), []),
+        ("0301 0400", (1e-4, 2e-4), []),
+        ("0301 0400", (1, 1), ["differ by 1000"]),
+        ("0400 0400", (1e-4, 1), ["has none"]),
+    ],
+)
+def test_scales_that_only_some_files_declare_are_doubted(tmp_path, baselines, scales, words):
+    for day, baseline, scale in zip(DATES, baselines.split(), scales, strict=False):
+        raster(tmp_path / f"S2A_MSIL2A_{day:%Y%m%d}T100031_N{baseline}_R122_T33UUP.tif", picture(1), scales=[scale])
+    with open_cube(tmp_path) as cube:
+        assert all(word in line for word, line in zip(words, cube.warnings, strict=True))

@@ -93,7 +93,7 @@ def _dtype(frames: list[Frame]) -> np.dtype[Any]:
     rescales = {(frame.slope, frame.intercept) for frame in frames}
     ends = [frame.slope * end + frame.intercept for frame in frames for end in frame.stored_range]
     if all(slope.is_integer() and intercept.is_integer() for slope, intercept in rescales):
-        for limits in map(np.iinfo, ("uint8", "uint16", "int16")):
+        for limits in (np.iinfo(np.uint8), np.iinfo(np.uint16), np.iinfo(np.int16)):
             if limits.min <= min(ends) and max(ends) <= limits.max:
                 return np.dtype(limits.dtype)
         if bits <= 16:  # CT seldom uses all its bits, and `_load` widens the type if it does

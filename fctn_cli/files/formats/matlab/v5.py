@@ -106,7 +106,7 @@ def _values(file: BinaryIO, order: str, names: list[str]) -> Array:
             for field in names[1:]:
                 parts = _parts(parts[5 + _fields(parts, order).index(field)].body, order)
             stored = {element: dtype for dtype, (_, element) in _CODES.items()}[parts[3].kind]
-            return np.frombuffer(parts[3].body, np.dtype(stored).newbyteorder(order))
+            return np.frombuffer(parts[3].body, order + np.dtype(stored).str[1:])
     raise KeyError(names[0])
 
 

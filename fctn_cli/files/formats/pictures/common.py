@@ -89,7 +89,8 @@ def opacity(result: Result, region: Region, missing: Array | None, dtype: Any) -
 
     `region` has no channel axis, and `missing` may have one last. Partial transparency is taken from the input.
     """
-    alpha = np.full([part.stop - part.start for part in region], opaque(dtype), dtype)
+    own = result.header.metadata.get("opaque") if np.dtype(dtype).kind != "u" else None
+    alpha = np.full([part.stop - part.start for part in region], own or opaque(dtype), dtype)
     source = result.source
     if source is not None and isinstance(source.alpha, Alpha) and source.header.shape == result.header.shape:
         old = source.alpha.plane[region]

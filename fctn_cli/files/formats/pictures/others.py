@@ -1,5 +1,7 @@
 """WebP, TGA, PCX and other pictures, through imageio's Pillow plugin. Of these, WebP is written, losslessly."""
 
+from typing import Any
+
 import imageio.v3 as imageio
 import numpy as np
 
@@ -19,6 +21,7 @@ def read(request: Request) -> Stored:
         if webp := start[8:] == b"WEBP":
             check_length(request.path, 8 + int.from_bytes(start[4:8], "little"))
         file.seek(0)
+        picture: Any  # imageio types it as any plugin, without the options of Pillow's
         with imageio.imopen(file, "r", plugin="pillow") as picture:
             info, index = picture.metadata(index=0, exclude_applied=False), ... if webp else 0
             described = picture.properties(index=index)

@@ -21,7 +21,7 @@ from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import numbers_of
 from fctn_cli.files.access.failures import disk_errors
 from fctn_cli.files.access.reading import Request, Stored, no_warnings, silence, with_band_dates
-from fctn_cli.files.access.regions import extent
+from fctn_cli.files.access.regions import extent, sampled
 from fctn_cli.files.access.writing import Result, Target, as_bands, is_dated_bands, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
@@ -96,6 +96,7 @@ def read(request: Request) -> Stored:
     flags = {
         "alpha": has_alpha or None,
         "alpha_kind": dtype.kind if has_alpha else None,
+        "opaque": _opaque(plane, raster.shape) if plane and has_alpha and dtype.kind != "u" else None,
         "mask_band": (plane is not None and not has_alpha) or None,
     }
     if plane is None:
@@ -218,6 +219,12 @@ def _holds(crs: str) -> bool:
 def keeps(header: Header) -> set[str]:
     own = {"geotiff"} if header.metadata.get("geotiff", {}).keys() & {"gcps", "rpcs"} else set()
     return {"crs", "geotransform", "wavelengths", "band_names", "band_scales", "dates", "units", *own}
+
+
+def _opaque(alpha: Bands, shape: tuple[int, int]) -> int | None:
+    """Signed and float alpha has no standard. Return the file's own value for opaque, if it is a customary one."""
+    most = sampled(alpha, shape).max()
+    return int(most) if most in (1, 255) else None
 
 
 def write(result: Result) -> None:

@@ -33,7 +33,7 @@ class Image(NamedTuple):
 
 def images_of(nodes: Iterable[Node]) -> dict[str, Image]:
     """Return the image that each array is a level of."""
-    images = {}
+    images: dict[str, Image] = {}
     for node in nodes:
         attributes = node.attributes.get("ome", node.attributes)
         multiscales = attributes.get("multiscales") if isinstance(attributes, dict) else None

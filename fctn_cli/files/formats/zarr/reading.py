@@ -91,8 +91,8 @@ def _choose(request: Request, nodes: dict[str, Node], images: dict[str, ome.Imag
         if name != image.levels[0] or "labels" in image.group.split("/"):
             aside.add(name)
     wanted = (request.dataset or "").strip("/")
-    if image := next((each for each in images.values() if wanted and each.group == wanted), None):
-        return arrays[image.levels[0]]
+    if named := next((each for each in images.values() if wanted and each.group == wanted), None):
+        return arrays[named.levels[0]]
     return arrays[request.choose([node.dataset for node in arrays.values() if wanted or node.name not in aside])]
 
 
