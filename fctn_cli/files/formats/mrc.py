@@ -115,7 +115,7 @@ def write(result: Result) -> None:
             _describe(fields, header)
         fields.nx, fields.ny, fields.nz = header.shape[-1], header.shape[-2], math.prod(header.shape[:-2])
         fields.mode = 0 if header.dtype.itemsize == 1 else utils.mode_from_dtype(header.dtype)
-        order = fields["mode"].dtype.str[0]
+        order: Any = fields["mode"].dtype.str[0]
         fields.map, fields.machst = b"MAP ", utils.machine_stamp_from_byte_order(order)
         with temporary.open("w+b") as file:
             array = RawArray(file, header.shape, header.dtype.newbyteorder(order), len(start)).allocate()
