@@ -16,7 +16,7 @@ TAPER = 2.0  # the β of the Kaiser window that weights a patch's pixels
 def _frame(length: int, step: int) -> tuple[Array, Array, Array]:
     """Along one axis: the analysis and synthesis matrices, (frequency, patch) × position, and the patches' windows."""
     side = min(SIDE, length)
-    starts = np.clip(np.arange(step - side, length, step), 0, length - side)
+    starts = np.clip(np.arange(min(step - side, 0), length, min(step, side)), 0, length - side)
     analysis, windows = np.zeros((side, len(starts), length), np.float32), np.zeros((len(starts), length), np.float32)
     for patch, start in enumerate(starts):
         analysis[:, patch, start : start + side] = dct_matrix(side)

@@ -57,9 +57,8 @@ def prominent_lines(steps: Array) -> tuple[Array, Array]:
 
     def prominence(medians: Array) -> Array:
         """… × lines: the height above its baseline of the profile that the median steps between lines add up to."""
-        profile = np.moveaxis(np.cumsum(np.insert(np.nan_to_num(medians), 0, 0, 1), 1), 1, -1)
-        padded = np.pad(profile, [(0, 0), (0, 0), (AROUND, AROUND)], "reflect")
-        return profile - np.sort(sliding_window_view(padded, 2 * AROUND + 1, -1))[..., AROUND]
+        unusual = _above_median(np.moveaxis(np.nan_to_num(medians), 1, -1))  # a slope would shift the baseline
+        return _above_median(np.cumsum(np.insert(unusual, 0, 0, -1), -1))
 
     def typical(medians: Array) -> Array:
         """The standard deviation of a line's height, from the lower quartile of second differences: stripes miss it."""
@@ -77,6 +76,11 @@ def prominent_lines(steps: Array) -> tuple[Array, Array]:
         least = np.maximum((SUSPECT + PARTIAL) * typical(stretches), FAINTEST)
         heights[1] = np.abs(prominence(stretches)).max(1) / least[:, None]
     return heights, roughness
+
+
+def _above_median(values: Array) -> Array:
+    padded = np.pad(values, [(0, 0), (0, 0), (AROUND, AROUND)], "reflect")
+    return values - np.sort(sliding_window_view(padded, 2 * AROUND + 1, -1))[..., AROUND]
 
 
 def grains(values: Array) -> Array:

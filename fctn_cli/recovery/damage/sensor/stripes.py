@@ -196,5 +196,6 @@ def _weigh(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, fi
     at_edge, whole = suspects.around[1] == suspects.around[2], ridges.stop - ridges.start == length
     lets_through = ~at_edge & (np.abs(pooled - 1) < 0.35 + margin)
     plausible = np.where(shared, lets_through, ~hides | (_merit(ridges) > CERTAIN[1] / SURE[1]))
+    plausible &= suspects.around[2] - suspects.around[1] <= AROUND + 1
     long = whole | (~at_edge & (ridges.stop - ridges.start >= SHORTEST_SURE))
     return _Verdicts(suspects, ridges, shared, hides, plausible, plausible & long & (~shared | (pooled - margin > 0.4)))

@@ -71,8 +71,8 @@ def find_dead_lines(values: Array, filled: Array, ends: tuple[float, float]) -> 
     abrupt = (repeats == 0) | ((near.sum(0) > GRADUAL * np.nansum(far, 0)) & (near.min(0) > FAINTEST))
     dead = thin & straight & abrupt & (surprise > math.log(values.size) + SURPRISE)
     # What most pictures show is the scene's: a frame at the edge, or a road whose value is neither dark nor saturated.
-    common = np.bincount(line, minlength=lines)[line] > count / 2
-    dead &= ~common | (~at_edge & extreme)
+    runs, extremes = (np.bincount(line, each, lines)[line] for each in (None, extreme))
+    dead &= (runs <= count / 2) | (~at_edge & extreme & (extremes > runs / 2))
     return faults(picture, line, start, stop, 0, value)[dead]
 
 

@@ -1,0 +1,112 @@
+"""Stripes, dead lines and stuck pixels; and the lines of a scene, which are none of these."""
+
+import pickle
+
+import numpy as np
+import pytest
+from skimage import data
+
+import fctn_cli
+from fctn_cli.recovery.damage.sensor import lines as search
+from fctn_cli.recovery.damage.sensor.lines import find_lines
+from tests.scenes import psnr, sampled, scene, unit
+
+TRUTH = 0.2 + 0.6 * scene((72, 80, 8))
+NOISE = 0.02 * np.random.default_rng(0).standard_normal(TRUTH.shape, np.float32)
+BANDS = {"one band": [3], "all bands": list(range(8))}
+
+
+def found(values):
+    return find_lines(values, float(np.nanmin(values)), float(np.nanmax(values)))
+
+
+@pytest.mark.parametrize("along", ["column", "row"])
+@pytest.mark.parametrize("bands", BANDS)
+@pytest.mark.parametrize("stretch", [(0, 72), (20, 60)], ids=["whole", "partial"])
+@pytest.mark.parametrize("kind", ["offset", "gain", "dead", "hot"])
+@pytest.mark.parametrize("rate", [1, 0.6])
+def test_faulty_lines_are_found_and_undone(along, bands, stretch, kind, rate):
+    clean, columns = TRUTH + NOISE / 4, [9, 30, 47, 66]
+    gain, offset = {"offset": (1, 0.15), "gain": (1.4, 0), "dead": (0, 0), "hot": (0, 1)}[kind]
+    struck, observed = np.ix_(range(*stretch), columns, BANDS[bands]), clean.copy()
+    observed[struck] = gain * clean[struck] + offset
+    observed = sampled(observed, rate)
+    turn = (lambda values: values.swapaxes(0, 1)) if along == "row" else (lambda values: values)
+    lines = found(turn(observed))
+    mended = turn(lines.undone(turn(observed)))
+    assert {(line["along"], line["index"]) for line in lines.listed()} == {(along, column) for column in columns}
+    assert {band for line in lines.listed() for band in line["bands"]} == set(BANDS[bands])
+    if gain:
+        assert np.nansum((mended - clean)[:, columns] ** 2) < 0.1 * np.nansum((observed - clean)[:, columns] ** 2)
+    else:
+        assert np.isnan(mended[struck]).all()
+
+
+def test_an_offset_in_every_column():
+    observed = TRUTH + NOISE + 0.05 * np.random.default_rng(1).standard_normal((80, 8), np.float32)
+    assert psnr(TRUTH + NOISE, found(observed).undone(observed)) > psnr(TRUTH + NOISE, observed) + 6
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("feature", ["road", "wide road", "field edge", "frame", "bright frame"])
+def test_lines_of_the_scene_are_no_stripes(feature, noise):
+    values, asphalt = TRUTH.copy(), np.linspace(0.7, 0.85, 8)
+    match feature:
+        case "road":
+            values[:, 40] = values[20] = asphalt
+        case "wide road":
+            values[:, 40:43] = asphalt
+        case "field edge":
+            values[:, 40:] += 0.2
+        case "frame":
+            values[:, :2] = values[-1] = 0
+        case "bright frame":
+            values[:, 0] += 0.2
+    assert found(values + noise * NOISE).listed() == []
+
+
+@pytest.mark.parametrize("name", ["astronaut", "brick", "camera", "page", "coffee"])
+def test_photographs_have_no_stripes(name):
+    assert found(unit(getattr(data, name)())).listed() == []
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_pixel_that_is_stuck_in_all_bands(value):
+    stuck = np.random.default_rng(0).random(TRUTH.shape[:2]) < 0.005
+    observed = np.where(stuck[..., None], np.float32(value), TRUTH + 2 * NOISE)
+    result = fctn_cli.restore(observed, command="robust", error=False, effort="fast")
+    assert result.outliers[stuck].all()
+    assert psnr(TRUTH[stuck], result.values[stuck]) > 32
+
+
+def mixed():
+    observed = TRUTH + NOISE * np.linspace(1, 4, 8, dtype=np.float32)
+    observed[:, [9, 30, 47, 66], 2] += 0.2
+    observed[[12, 50], :, 5] = 0
+    return observed
+
+
+def test_windows_and_blocks_see_the_lines_of_the_whole(monkeypatch):
+    observed = mixed()
+    whole = found(observed)
+    monkeypatch.setattr(search, "WINDOW_ENTRIES", 1)
+    assert [line["index"] for line in found(observed).listed()] == [line["index"] for line in whole.listed()]
+    index = slice(10, 40), np.r_[60:80, 0:70], slice(1, 6)  # across the date line, with columns taken twice
+    part = pickle.loads(pickle.dumps(whole.part(index)))
+    np.testing.assert_array_equal(part.undone(observed[index]), whole.undone(observed)[index])
+
+
+def test_blocks_share_one_sensor_and_leave_no_seam(monkeypatch):
+    whole = fctn_cli.restore(mixed(), command="robust", error=False)
+    monkeypatch.setattr("fctn_cli.recovery.blocks.LONGEST_SIDE", 50)
+    blocks = fctn_cli.restore(mixed(), command="robust", error=False)
+    assert blocks.report["blocks"] == 4
+    assert {(line["kind"], line["index"]) for line in whole.report["lines"]} == {
+        *(("offset", column) for column in (9, 30, 47, 66)),
+        *(("dead", row) for row in (12, 50)),
+    }
+    assert all(blocks.report[key] == whole.report[key] for key in ("lines", "band_noise", "noise_model"))
+    assert psnr(TRUTH, whole.values) > 39
+    for axes in ((0, 2), (1, 2)):
+        errors = [np.sqrt(np.mean((each.values - TRUTH) ** 2, axes)) for each in (blocks, whole)]
+        assert np.all(errors[0] < 1.25 * errors[1])
