@@ -21,6 +21,13 @@ from fctn_cli.recovery.selection.selector import select
 from fctn_cli.recovery.selection.uncertainty import Uncertainty
 from fctn_cli.recovery.spectral.fit import SpectralFit, fit_whole, without
 
+MISSED = 5  # standard deviations of the noise
+MOST_OUTLIERS = 0.6  # of the samples
+TOO_MANY = (
+    "Most samples were rejected as outliers, so the result rests on few and may be far off. "
+    "Look at --save-outliers, and compare with --preset paper."
+)
+
 
 def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     observed, damage = problem.observed, problem.damage
@@ -55,6 +62,12 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
     surprise.ravel()[index] = held.weight * held.residual(estimate)
     estimate = levels.apply(estimate + whole.response(surprise, rate))
     trust = whole.chance
+    if damage.outliers and known.sum() * MOST_OUTLIERS < np.sum(known & (trust < 0.5)):
+        monitor.journal.warnings.append(TOO_MANY)
+    if damage.outliers and whole.noise and not damage.step:
+        # A sample that is no outlier cannot be far beyond the noise, though the model may have missed what it shows.
+        missed = (trust >= 0.5) & (np.abs(values - estimate) > MISSED * np.sqrt(whole.noise) * levels.scale)
+        estimate = np.where(missed, values, estimate)
     if not whole.noise:
         trust = np.where(trust >= 0.5, 1, trust)  # what is not reported as an outlier stays as it is
         estimate = trust * values + (1 - trust) * estimate

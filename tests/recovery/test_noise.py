@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve, gaussian_filter
 
 import fctn_cli
 from fctn_cli.recovery.damage.sensor.noise_models import Poisson, Rician
@@ -48,10 +48,10 @@ def test_photon_noise_is_recognised_with_its_gain(read_noise, pedestal):
     assert result.outliers[counts == 0].mean() < 0.002
 
 
-@pytest.mark.parametrize("rate", [1, 0.3])
-def test_few_photons_keep_their_mean(rate):
+@pytest.mark.parametrize(("rate", "noise"), [(1, "auto"), (0.3, "poisson")])
+def test_few_photons_keep_their_mean(rate, noise):
     counts = np.random.default_rng(0).poisson(3 * TRUTH)
-    result = robust(sampled(counts, rate), noise="poisson")
+    result = robust(sampled(counts, rate), noise=noise)
     assert result.values.mean() == pytest.approx(3 * TRUTH.mean(), rel=0.04)
     assert not result.outliers[counts == 0].any()
 
@@ -88,8 +88,8 @@ def test_the_rician_transform_evens_the_variance_and_has_no_bias(signal):
 def test_faint_noise_is_left_alone_until_a_model_is_named():
     observed = TRUTH + 0.008 * normal()
     with pytest.warns(UserWarning, match="left alone.*--noise gaussian"):
-        np.testing.assert_array_equal(fctn_cli.robust(observed), observed)
-    assert psnr(TRUTH, fctn_cli.robust(observed, noise="gaussian")) > psnr(TRUTH, observed) + 5
+        np.testing.assert_array_equal(fctn_cli.restore(observed, command="robust").values, observed)
+    assert psnr(TRUTH, robust(observed, noise="gaussian").values) > psnr(TRUTH, observed) + 5
 
 
 @pytest.mark.parametrize("contrast", [1, 0.05])
@@ -100,6 +100,12 @@ def test_one_noisy_band_is_denoised_and_the_others_are_not_touched(contrast):
     values = robust(observed).values
     assert psnr(truth[..., 4], values[..., 4]) > psnr(truth[..., 4], observed[..., 4]) + 10
     np.testing.assert_array_equal(np.delete(values, 4, 2), np.delete(observed, 4, 2))
+
+
+def test_a_lost_picture_among_pictures_of_different_noise():
+    observed = TRUTH + np.where(np.arange(12) % 2, 0.02, 0.1) * normal()
+    observed[..., 5] = np.nan
+    assert psnr(TRUTH[..., 5], robust(observed, effort="fast").values[..., 5]) > 30
 
 
 def test_salt_and_pepper_in_some_bands_inside_the_range_of_the_noise():
@@ -113,6 +119,7 @@ def test_salt_and_pepper_in_some_bands_inside_the_range_of_the_noise():
 def test_small_things_that_are_bright_in_one_picture_are_kept():
     field = gaussian_filter(normal((48, 52), 3), 1)
     spots, truth = field > 2 * field.std(), 0.3 * TRUTH
+    spots &= convolve(spots.astype(int), np.ones((3, 3), int)) > 1  # one pixel in one picture is an outlier
     truth[spots, 0] += 0.7
     values = robust(truth + 0.03 * normal()).values
     assert values[spots, 0].mean() > 0.9 * truth[spots, 0].mean()

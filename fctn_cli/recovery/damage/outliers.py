@@ -82,7 +82,7 @@ class OutlierMixture:
 
     def __init__(self, observed: Array, tubes: bool, step: float, skewed: bool = False) -> None:
         self._shape, self._tubes, self._skewed = observed.shape, tubes, skewed
-        self._index = np.flatnonzero(np.isfinite(observed))
+        self._index, self._step = np.flatnonzero(np.isfinite(observed)), step
         self._pixels = math.prod(observed.shape[-2:])
         picture, self._pixel = np.divmod(self._index, self._pixels)
         self._in_picture = np.bincount(picture, minlength=observed.size // self._pixels)
@@ -125,6 +125,8 @@ class OutlierMixture:
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
         self._outliers = found / max(len(chance), found.sum() / 0.9)
         self._variance = self._local_mean(squares * ((tails + 1) / tails) / distance, chance)
+        if self._step:  # or the model could fit the commonest level, and reject the others
+            self._variance = np.maximum(self._variance, (self._step / unit) ** 2 / 6)
         weight = np.zeros(self._shape, np.float32)
         weight.ravel()[self._index] = chance
         return weight

@@ -8,7 +8,10 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.rarity import CLEAR, RARE
 from fctn_cli.recovery.damage.sensor.model import Sensor, mended
+from fctn_cli.recovery.damage.sensor.noise_models import Poisson
 from fctn_cli.recovery.problem import Context, Damage, Recovery
+
+DARK = 12  # photons: where fewer are expected, a count of zero is no outlier
 
 
 def through_sensor(observed: Array, damage: Damage, context: Context, restore: Callable[..., Recovery]) -> Recovery:
@@ -22,6 +25,11 @@ def through_sensor(observed: Array, damage: Damage, context: Context, restore: C
         recovery = _stabilised(values, damage, context, sensor, restore)
     else:
         recovery = restore(values, replace(damage, sigma=0.0) if sensor.exact else damage, context=context)
+    lost = ~np.isfinite(values).any((0, 1))
+    if sensor.transforms and lost.any():  # nothing measured their levels, so they are filled in the data's own units
+        filled = restore(np.where(lost, np.nan, recovery.values), Damage(), context=context)
+        error = None if recovery.error is None or filled.error is None else np.where(lost, filled.error, recovery.error)
+        recovery = replace(recovery, values=filled.values, error=error)
     faulty = np.isfinite(observed) & (values != observed)
     return replace(recovery, outliers=faulty if recovery.outliers is None else recovery.outliers | faulty)
 
@@ -39,6 +47,9 @@ def _stabilised(
     outliers, quiet = recovery.outliers, ~sensor.noisy & np.isfinite(values)
     if outliers is not None and np.sum(outliers & quiet) < RARE * quiet.sum():  # as where no picture is noisy
         outliers = outliers & (~quiet | (np.abs(values - result) > CLEAR * sensor.span))
+    if outliers is not None and isinstance(model, Poisson):
+        counts, expected = ((each - model.origin) / levels**2 for each in (values, result))
+        outliers = outliers & (quiet | ~((counts < 0.5) & (counts > -DARK) & (expected < DARK)))
     kept = quiet if outliers is None else quiet & ~outliers
     return replace(
         recovery.in_units(float(np.sqrt(np.mean(slope**2, dtype=np.float64)))),

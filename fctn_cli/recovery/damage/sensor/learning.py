@@ -69,7 +69,7 @@ def _loud(deviations: Array, contrasts: Array, span: float) -> Array:
     """The pictures whose noise is too strong to be the scene's grain, against the range or their own `contrasts`."""
     if math.sqrt(np.mean(deviations**2)) > TEXTURE * span:
         return np.ones(deviations.shape, bool)
-    relative = deviations / np.maximum(contrasts, 1e-9 * span)
+    relative = deviations / np.where(contrasts > 0, contrasts, np.inf)
     least = GRAIN / LONE if np.median(relative) > GRAIN else GRAIN * LONE
     return np.asarray((deviations > LONE * TEXTURE * span) | (relative > least))
 

@@ -105,6 +105,8 @@ def _search(window: Array, low: float, high: float) -> Array:
     if len(dead):
         _undo(pictures, dead, np.arange(pictures.shape[-1]))
         filled = bridged(pictures)
+    if filled is not pictures:  # from both sides, or a slope along the lines would look like steps between them
+        filled = (filled + bridged(np.ascontiguousarray(pictures[..., ::-1]))[..., ::-1]) / 2
     steps = steps_across(pictures, filled)
     stripes = with_pattern(find_stripes(pictures, filled, steps), medians_of_parts(steps, 2), pictures.shape[-1])
     found = np.concatenate([stripes, dead])

@@ -67,8 +67,8 @@ class Poisson(Gaussian):
     def candidates(cls, measured: Variances) -> Iterator["Poisson"]:
         darkest, brightest = np.quantile(measured.means[measured.counts > 0], [0.005, 1])
         span = max(brightest - darkest, 1e-6 * abs(brightest), 1e-30)
-        exact = [origin for origin in (0, measured.least) if origin <= darkest + span / 100]
-        yield from (cls(float(origin), parameters=0) for origin in exact)
+        if darkest > -span / 100:
+            yield cls(0.0, parameters=0)  # photons alone
         yield from (cls(float(origin)) for origin in darkest - span * np.logspace(-3, 1.5, 55))
 
     def shape(self, means: Array) -> Array:

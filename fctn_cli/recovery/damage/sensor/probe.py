@@ -11,6 +11,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.holes import find_holes, mirrored, persistence
+from fctn_cli.recovery.damage.outliers import COARSE
 from fctn_cli.recovery.damage.sensor.medians import spread
 from fctn_cli.recovery.problem import EFFORTS, Damage
 from fctn_cli.recovery.spectral.fit import SpectralFit, fit_whole
@@ -35,7 +36,9 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     holes = find_holes(known)
     wide = holes.any() and min(persistence(~holes, axis) for axis in (-2, -1)) > 0.5
     papered = mirrored(sample, holes) if wide else sample
-    damage = Damage(noisy=True, outliers="entry", noise="gaussian")
+    levels = np.unique(sample[known].round(5))
+    step = float(np.diff(levels).min()) if 1 < len(levels) < COARSE else 0.0  # as with counts of a few photons
+    damage = Damage(noisy=True, outliers="entry", step=step, noise="poisson" if step else "gaussian")
     fit = fit_whole(papered, np.empty(0, int), damage, SHORT_FIT, None, lambda done: None)
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size

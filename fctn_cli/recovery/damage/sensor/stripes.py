@@ -26,12 +26,14 @@ from fctn_cli.recovery.damage.sensor.ridges import (
 # A line's score and contrast must pass these to be likely, which counts once the sensor is known to make stripes;
 # to be sure, which many together must be to show that; and to be certain on its own.
 LIKELY, SURE, CERTAIN = (SUSPECT, 1.5), (6.0, 5.0), (10.0, 16.0)
+GLARING = 64.0  # a line of this clarity is a stripe however far off its sound neighbours are
 COMMON = 0.004  # the share of sure lines that shows it; a clean scene has a tenth of that
 USUAL = 0.2  # the share of the sure stripes that makes their kind (whole or partial, own or shared) a usual one
 FAINTEST_SURE = 0.007  # of the range: compression makes lines of one or two grey levels
 SHORTEST_SURE = 24  # entries of a partial stripe
 RECURRING = 0.6  # a line that stands out in this share of the pictures belongs to none of them alone
 FIRST_LOOK = 100  # whole lines, and as many stretches
+DWARFED = 0.12  # a line this much fainter than the next, or than the usual stripe, is the scene's
 ROUNDS = 3
 PEERS, LAG = 3, 6  # the pictures that predict a picture's detail, chosen by their differences over this many entries
 OWN = 0.6  # a line is its picture's own if this share of its size is left when the peers' detail is taken away
@@ -106,6 +108,9 @@ def find_stripes(values: Array, filled: Array, steps: Array) -> Array:
         verdicts = examine(suspect)
         picture, line, ridges = verdicts.suspects.picture, verdicts.suspects.line, verdicts.ridges
         likely = (ridges.score > LIKELY[0] * turn / ROUNDS) & (ridges.contrast > LIKELY[1] * turn / ROUNDS)
+        sizes = np.zeros((count, lines + 2))
+        sizes[picture, line + 1] = np.abs(ridges.size)
+        likely &= np.abs(ridges.size) > DWARFED * np.maximum(sizes[picture, line], sizes[picture, line + 2])
         suspect[picture[~likely], line[~likely]] = False
     found = _believed(verdicts, likely, usable, length)
     gain = np.where(verdicts.hides & ~verdicts.shared, 0, ridges.gain)
@@ -125,18 +130,20 @@ def _believed(verdicts: _Verdicts, likely: Array, usable: Array, length: int) ->
     first, last = np.where(before > line, 0, before + 1), np.where(after < line, lines, after)
     tally = np.cumsum(marked, 1)
     found = verdicts.passes(CERTAIN, 1 + 0.5 * (partial | (ridges.gain != 1)) + 0.5 * (shared | at_edge))
-    found &= tally[picture, last] - tally[picture, first] == last - first
+    found &= (tally[picture, last] - tally[picture, first] == last - first) | (ridges.clarity > GLARING)
     apart = sure & ~marked[picture, line] & ~marked[picture, line + 2]  # a tower is many lines side by side
     everywhere = apart.sum() >= 2 + COMMON * usable.sum()
     in_picture = np.bincount(picture[apart], minlength=count)
-    striped = (in_picture >= (1 if everywhere else 3 + 4 * COMMON * lines))[picture]
+    striped = (in_picture >= (1 if everywhere else max(3, 4 * COMMON * lines)))[picture]
     kind = np.where(partial, 2, 4 * (ridges.gain != 1)) + shared
     usual = np.bincount(kind[sure & striped], minlength=6)[kind] >= USUAL * np.sum(sure & striped)
-    clear = ridges.clarity > np.where(usual, 1, 2) * np.where(kind < 2, LIKELY[1], 2 * LIKELY[1])
-    found |= (striped | everywhere) & sure & (usual | (ridges.clarity > CERTAIN[1]) | (kind < 2))
-    found |= striped & likely & verdicts.plausible & clear & (usual | (kind == 0))
+    clear = ridges.clarity > np.where(kind < 2, LIKELY[1], 2 * LIKELY[1])
+    found |= (striped | everywhere) & sure & (usual | (ridges.clarity > CERTAIN[1]))
+    clear &= ~shared | (np.bincount(line[likely & clear], minlength=lines)[line] >= min(count, 2))
+    found |= striped & likely & verdicts.plausible & clear & usual
     on_line = np.bincount(line[found & shared], minlength=lines)[line] > count / (8 if everywhere else 4)
-    return found | (on_line & likely & shared)
+    found |= on_line & likely & shared
+    return found & (np.abs(ridges.size) > DWARFED * np.median(np.abs(ridges.size[found]))) if found.any() else found
 
 
 def _peers(filled: Array) -> tuple[Array, Array]:
@@ -196,6 +203,6 @@ def _weigh(suspects: _Suspects, ridges: Ridges, shared: Array, values: Array, fi
     at_edge, whole = suspects.around[1] == suspects.around[2], ridges.stop - ridges.start == length
     lets_through = ~at_edge & (np.abs(pooled - 1) < 0.35 + margin)
     plausible = np.where(shared, lets_through, ~hides | (_merit(ridges) > CERTAIN[1] / SURE[1]))
-    plausible &= suspects.around[2] - suspects.around[1] <= AROUND + 1
+    plausible &= (suspects.around[2] - suspects.around[1] <= AROUND + 1) | (ridges.clarity > GLARING)
     long = whole | (~at_edge & (ridges.stop - ridges.start >= SHORTEST_SURE))
     return _Verdicts(suspects, ridges, shared, hides, plausible, plausible & long & (~shared | (pooled - margin > 0.4)))

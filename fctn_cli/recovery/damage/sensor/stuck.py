@@ -15,6 +15,7 @@ SURPRISE = 10  # nats by which a run must be less likely than the least likely o
 RAGGED = 1 / 3  # where this much of one side shares a run's value and the other does not, it is a background's rim
 GRADUAL = 0.7  # of the step from a run to the second lines beside it, which the first must have made
 FEWEST_PICTURES = 5  # in which a pixel must repeat its value
+REPEATING = 0.02  # the share of its neighbours' samples that may have a stuck pixel's value
 MOST_COMPANY = 4  # of its 8 neighbours may be stuck too
 STEP = 4  # a stuck pixel differs from its neighbours by this many of their standard deviations
 FAINTEST = 0.01  # of the range: the least that such a standard deviation counts for
@@ -106,6 +107,9 @@ def find_stuck_pixels(values: Array, span: float) -> Array:
         # Dead pixels all read the same, so those that stand out give away those in dark or busy places.
         repeated, counts = np.unique(value[at][lone], return_counts=True)
         lone |= np.isin(value[at], repeated[counts >= max(3, len(lone) / 10)])
+        # Few photons repeat a count by chance.
+        again = np.sum(ring == value[at][:, None, None], (1, 2)) / np.maximum(np.isfinite(ring).sum((1, 2)), 1)
+        lone &= again < REPEATING
         np.moveaxis(stuck, axis, -1)[tuple(each[lone] for each in at)] = True
     return stuck & known
 
