@@ -11,7 +11,7 @@ from fctn_cli.arrays import Array
 from fctn_cli.recovery.fctn.groups.layout import Layout, frame_axes
 from fctn_cli.recovery.fctn.groups.matching import Search
 from fctn_cli.recovery.fctn.groups.solver import GroupSolver, Plan
-from fctn_cli.recovery.motion.clips import as_clip
+from fctn_cli.recovery.motion.clips import MOST_COLOURS, as_clip
 from fctn_cli.recovery.motion.rows import video_axis
 from fctn_cli.recovery.problem import State, history_rows
 from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
@@ -21,8 +21,7 @@ PLANS = {
     "quick": Plan(
         still=Search(side=6, members=16, frames=1, candidates=300),
         moving=Search(side=8, members=12, frames=9, candidates=200),
-        banded=Search(side=8, members=12, frames=9, candidates=200),
-        steps=6, noisy_steps=3, filters=1, rematch=6, layouts=1, price=0.06,
+        steps=5, noisy_steps=2, filters=1, rematch=5, layouts=1, price=0.25,
     ),
     "thorough": Plan(
         still=Search(side=6, members=32, frames=1, candidates=600),
@@ -32,26 +31,43 @@ PLANS = {
     ),
 }  # fmt: skip
 TRIAL_STEPS = 3  # the fewest by which a run is judged
+RESOLVED = 1 / 30  # of the noise's variance: a smaller squared error is lost in the held-out samples' own noise
 GAP_ERROR = 2  # the error in gaps lies in a few places, where it is about this many times the mean
 LEAST_SIDE = 24  # a smaller picture has too few patches to choose from
 LEAST_HELD = 50  # fewer held-out samples cannot tell a gain from chance
 
 
 def _applies(task: Task) -> bool:
-    """The quick plan leaves out what it gains least on: full noisy arrays, and gaps in anything but video."""
-    plan = task.method.effort.groups
-    if plan == "quick" and (task.problem.damage.sigma or (task.pattern == "gaps" and video_axis(task) is None)):
+    plan, weight = task.method.effort.groups, task.samples.weight
+    if not plan or min(weight.shape[-2:]) < LEAST_SIDE or len(task.held.index) < LEAST_HELD:
         return False
-    if task.pattern == "gaps" and not task.samples.weight.any((-2, -1)).all():  # a lost picture would only blur
+    if task.pattern == "gaps" and not weight.any((-2, -1)).all():  # a lost picture would only blur
         return False
-    return bool(plan) and min(task.samples.values.shape[-2:]) >= LEAST_SIDE and len(task.held.index) >= LEAST_HELD
+    return plan != "quick" or _promising(task)
+
+
+def _promising(task: Task) -> bool:
+    """Whether a few steps could gain enough to repay loading the kernels: on photos and video, short of heavy noise."""
+    assert task.start is not None
+    if task.problem.damage.sigma or _own_square(task) < RESOLVED * task.samples.noise:
+        return False
+    if task.pattern == "gaps" and video_axis(task) is None:
+        return False
+    axis, shape = frame_axes(task.start, task.problem.axes)[0], task.start.shape
+    return math.prod(shape[:-2]) <= MOST_COLOURS * (1 if axis is None else shape[axis])
+
+
+def _own_square(task: Task) -> float:
+    """The start's mean squared error, without the samples' noise."""
+    assert task.start is not None
+    return task.held.error(task.start) ** 2 - task.samples.noise
 
 
 def _fit(task: Task) -> Fit:
     """One candidate for each way to see the array as a clip, as far as the plan goes."""
     assert task.start is not None and task.method.effort.groups
     plan, noise = PLANS[task.method.effort.groups], task.samples.noise
-    error = math.sqrt(max(task.held.error(task.start) ** 2 - noise, noise / 30, 1e-10))
+    error = math.sqrt(max(_own_square(task), noise * RESOLVED, 1e-10))
     error *= GAP_ERROR if task.pattern == "gaps" else 1
     fit, runs = Fit({}, settings={"penalty": task.method.penalty or "log", "iterations": {}}), {}
     for axis in frame_axes(task.start, task.problem.axes)[: plan.layouts]:

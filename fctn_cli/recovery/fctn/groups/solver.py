@@ -31,13 +31,13 @@ class Plan:
 
     still: Search  # for a single frame
     moving: Search
-    banded: Search  # for more channels than colours have, as a patch with more entries needs more matches
     steps: int
     noisy_steps: int  # under noise, fewer steps reach the limit that it sets
     filters: int  # passes of the Wiener filter that follows, on different groups
     rematch: int  # steps on the same groups
     layouts: int  # the ways to see an array as a clip that are tried
     price: float
+    banded: Search | None = None  # for frames with more channels than colours have, which need more matches
 
 
 class GroupSolver:
@@ -48,7 +48,8 @@ class GroupSolver:
     ) -> None:
         self.start, self.samples, self.error, self.plan, self.method = start, samples, error, plan, method
         self.monitor, self.subspace = monitor, Subspace(start)
-        self.search = plan.still if len(start) == 1 else plan.banded if start.shape[1] > MOST_COLOURS else plan.moving
+        banded = plan.banded if start.shape[1] > MOST_COLOURS else None
+        self.search = plan.still if len(start) == 1 else banded or plan.moving
         self.steps = plan.noisy_steps if samples.noise else plan.steps
         self._matcher = Matcher(self.subspace.project(start), self.search)
         self._rate = max(float(samples.weight.mean()), 1e-9)
