@@ -10,7 +10,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.recovery.damage.sensor.faults import FAULT
-from fctn_cli.recovery.damage.sensor.medians import bridged, medians_of_parts
+from fctn_cli.recovery.damage.sensor.medians import bridged
 from fctn_cli.recovery.damage.sensor.pattern import with_pattern
 from fctn_cli.recovery.damage.sensor.ridges import steps_across
 from fctn_cli.recovery.damage.sensor.stripes import find_stripes
@@ -108,7 +108,7 @@ def _search(window: Array, low: float, high: float) -> Array:
     if filled is not pictures:  # from both sides, or a slope along the lines would look like steps between them
         filled = (filled + bridged(np.ascontiguousarray(pictures[..., ::-1]))[..., ::-1]) / 2
     steps = steps_across(pictures, filled)
-    stripes = with_pattern(find_stripes(pictures, filled, steps), medians_of_parts(steps, 2), pictures.shape[-1])
+    stripes = with_pattern(find_stripes(pictures, filled, steps), steps)
     found = np.concatenate([stripes, dead])
     found["offset"] *= span
     return found

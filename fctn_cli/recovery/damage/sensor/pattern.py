@@ -6,7 +6,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.damage.sensor.faults import faults
-from fctn_cli.recovery.damage.sensor.medians import median, spread
+from fctn_cli.recovery.damage.sensor.medians import median, medians_of_parts, spread
 from fctn_cli.recovery.damage.sensor.ridges import FAINTEST, SHORTEST
 from fctn_cli.tensor.gradients import laplacian_eigenvalues
 from fctn_cli.tensor.transforms import dct_matrix
@@ -18,16 +18,18 @@ ROUGH = 1.4  # second differences over first: √3 for independent offsets, and 
 BROAD = 8  # the lowest frequencies, one in this many, show how much of the profile is the scene
 
 
-def with_pattern(stripes: Array, halves: Array, length: int) -> Array:
+def with_pattern(stripes: Array, across: Array) -> Array:
     """`stripes`, but with an offset for every line in the pictures where they leave a pattern.
 
-    `halves` is pictures × (lines − 1) × 2: the median step from each line to the next, in each half of its `length`.
+    `across` is pictures × (lines − 1) × entries: the steps from each line to the next.
     With offsets of variance s² and steps of the scene of variance t², the Wiener filter takes the share
     λs² / (λs² + t²) of each cosine in the profile, λ being its eigenvalue of the Laplacian.
     """
-    count, lines = len(halves), halves.shape[1] + 1
+    count, lines, length = len(across), across.shape[1] + 1, across.shape[2]
     if lines < FEWEST_LINES or length < 2 * SHORTEST:
         return stripes
+    halves = medians_of_parts(across, 2)
+    halves[np.isfinite(across).mean(-1) < 1 / 2] = np.nan  # neighbouring steps would share the errors of few samples
     known = np.zeros((count, lines))
     known[stripes["picture"], stripes["line"]] = stripes["offset"]
     steps, unshared = halves.mean(-1), spread(np.diff(halves)[..., 0] / 2)
