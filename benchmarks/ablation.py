@@ -18,7 +18,7 @@ from fctn_cli.arrays import Array
 from fctn_cli.parallel import threads
 from fctn_cli.recovery.fctn.admm import Admm
 from fctn_cli.recovery.fctn.data_terms import ExactSamples
-from fctn_cli.recovery.fctn.groups import matching, shrinkage
+from fctn_cli.recovery.fctn.groups import matching
 from fctn_cli.recovery.fctn.groups.rows import PLANS
 from fctn_cli.recovery.fctn.groups.shrinkage import Batch, GroupShrinker, average_groups, singular_gains
 from fctn_cli.recovery.fctn.groups.solver import FIRST_LEVEL, LAST_LEVEL, GroupSolver
@@ -145,12 +145,7 @@ def run(data: Path) -> None:
         compare("**groups**", values, nullcontext())
         compare("with a full SVD for the randomized core", values, patch.object(GroupShrinker, "basis", _exact_basis))
         compare("without matching along the flow", values, patch.object(matching, "has_flow", lambda shape: False))
-        compare("without the cosine threshold", values, patch.object(shrinkage, "COSINE", 0))
-        compare("without it, and on the gradients", gradients, patch.object(shrinkage, "COSINE", 0))
-        compare(
-            "without it, and on the balanced unfoldings",
-            values,
-            patch.object(GroupShrinker, "shrink", _shrink_balanced),
-        )
+        compare("on the gradients", gradients, nullcontext())
+        compare("on the balanced unfoldings", values, patch.object(GroupShrinker, "shrink", _shrink_balanced))
         for name in PENALTIES:
             compare(f"`--penalty {name}`", [partial(_on_values, strength=1, penalty=name)], nullcontext())

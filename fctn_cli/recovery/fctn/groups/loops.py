@@ -114,11 +114,3 @@ def orthonormalise(bases: Array) -> None:
                     dot += basis[row, k] * basis[np.uint64(later), k]
                 for k in range(length):
                     basis[np.uint64(later), k] -= dot * basis[row, k]
-
-
-@vector_kernel
-def garrote(values: Array, square: float) -> None:
-    """Multiply each x by max(1 − square / x², 0), in place."""
-    for k in range(len(values)):
-        power = values[k] * values[k]
-        values[k] *= max(power - np.float32(square), np.float32(0)) / (power + np.float32(1e-30))

@@ -14,16 +14,15 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import each
-from fctn_cli.recovery.fctn.groups.loops import garrote, gather, orthonormalise, scatter
+from fctn_cli.recovery.fctn.groups.loops import gather, orthonormalise, scatter
 from fctn_cli.recovery.fctn.groups.matching import Groups, Piece
 from fctn_cli.tensor.penalties import Penalty
 from fctn_cli.tensor.transforms import dct_matrix
 
 POWER_STEPS = 2  # one loses 0.15 dB, and more gain nothing
 RIDGE = 1e-5  # of a Gram matrix's trace; it keeps the power steps from losing rank in float32
-SINGULAR = 0.42  # the threshold on singular values, as a share of the largest that noise of the given level has
+SINGULAR = 0.52  # the threshold on singular values, as a share of the largest that noise of the given level has
 SOFTNESS = 0.3  # the penalty's scale, as a share of that threshold
-COSINE = 0.55  # the threshold on the core's cosine coefficients, as a share of the level
 BATCH_ENTRIES = 200_000  # of the groups that are shrunk together: as many as stay in cache
 
 
@@ -45,8 +44,7 @@ class GroupShrinker:
     def shrink(self, penalty: Penalty, clip: Array, level: float) -> Array:
         """Remove from each group what looks like noise with the standard deviation `level`.
 
-        The `penalty` acts on the singular values of each channel's part of the core. Then the nonnegative garrote
-        (Breiman, 1995) acts on the cosine coefficients of its rows, which are patches, and as smooth as the scene is.
+        The `penalty` acts on the singular values of each channel's part of the core. The mean patch is kept.
         """
 
         def change(batch: Batch) -> Array:
@@ -55,19 +53,23 @@ class GroupShrinker:
             gains = singular_gains(np.sqrt(np.vecdot(core, core)), (basis.shape[2], len(self._dct)), penalty, level)
             gains[:, 0] = 1
             core *= gains[..., None]
-            cosines = self._cosines(core)
-            garrote(cosines.ravel(), (COSINE * level) ** 2)
-            return self._expand(basis, cosines, batch.patches)
+            return np.matmul(basis.mT, core.reshape(*basis.shape[:2], -1), out=batch.patches)
 
         return average_groups(change, self.groups, clip)
 
     def filter(self, clip: Array, pilot: Array, noise: float) -> Array:
-        """A Wiener filter for noise of that variance, with the basis and the powers of `pilot` (Dabov et al., 2007)."""
+        """A Wiener filter for noise of that variance, with the basis and the powers of `pilot` (Dabov et al., 2007).
+
+        It acts on the cosine coefficients of the core's rows, which are patches.
+        """
 
         def change(noisy: Batch, clean: Batch) -> Array:
             basis = self.basis(clean)
-            power = np.square(self._cosines(_core(basis, clean)))
-            return self._expand(basis, self._cosines(_core(basis, noisy)) * (power / (power + noise)), noisy.patches)
+            known, cosines = (
+                _core(basis, each).reshape(-1, len(self._dct)) @ self._inverse_dct for each in (clean, noisy)
+            )
+            cosines *= known**2 / (known**2 + noise)
+            return np.matmul(basis.mT, (cosines @ self._dct).reshape(*basis.shape[:2], -1), out=noisy.patches)
 
         return average_groups(change, self.groups, clip, pilot)
 
@@ -82,12 +84,6 @@ class GroupShrinker:
             basis[:, 0] = 1
             orthonormalise(basis)
         return basis
-
-    def _cosines(self, core: Array) -> Array:
-        return core.reshape(-1, len(self._dct)) @ self._inverse_dct
-
-    def _expand(self, basis: Array, cosines: Array, out: Array) -> Array:
-        return np.matmul(basis.mT, (cosines @ self._dct).reshape(len(basis), -1, out.shape[2]), out=out)
 
 
 def average_groups(change: Callable[..., Array], groups: Groups, *clips: Array) -> Array:
