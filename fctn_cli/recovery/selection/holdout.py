@@ -57,10 +57,10 @@ class HeldOut:
             residual = residual * scale.ravel()[self.index // (shape[-2] * shape[-1])]
         return float(np.sqrt(np.sum(self.weight * residual**2) / max(self.weight.sum(), 1e-9)))
 
-    def pays(self, estimates: Sequence[Array], mix: Array, discount: float = 0.0) -> bool:
-        """Whether the `mix` of `estimates` is clearly better than the first alone."""
+    def pays(self, estimates: Sequence[Array], mix: Array, discount: float = 0.0, price: float = 0.0) -> bool:
+        """Whether the `mix` of `estimates` is clearly better than the first alone, and by at least `price` dB."""
         moments = self._moments(estimates, discount)
-        return bool(moments[0, 0] > 10 ** (LEAST_GAIN / 10) * (mix @ moments @ mix))
+        return bool(moments[0, 0] > 10 ** (max(price, LEAST_GAIN) / 10) * (mix @ moments @ mix))
 
     def _moments(self, estimates: Sequence[Array], discount: float) -> Array:
         errors = np.stack([self.residual(each) * np.sqrt(self.weight) for each in estimates], dtype=np.float64)

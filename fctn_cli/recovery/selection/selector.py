@@ -110,7 +110,7 @@ def _run(
                 fits.append((stage, list(fit.candidates), replace(fit, candidates={})))
             del fit
         if fits:
-            weights = _weights(task, candidates, fits, discount)
+            weights = _weights(task, candidates, fits, discount, costly=number > LOCAL_ROUND)
             start = mixed(list(candidates.values()), np.array([*weights.values()]))
             task = replace(task, start=start)
             rounds.append(Round(number, weights, fits))
@@ -133,13 +133,14 @@ def _repeat(rounds: list[Round], task: Task) -> Task:
 
 
 def _weights(
-    task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]], discount: float
+    task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]], discount: float, costly: bool
 ) -> dict[str, float]:
     estimates = list(candidates.values())
     mix = task.held.best_mix(estimates, discount)
     if task.pattern == "gaps":
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
-        if START in candidates and not task.held.pays(estimates, mix, discount):
+        price = 3 * task.method.effort.admm_price * costly  # the last rounds cost as much as a few iterations
+        if START in candidates and not task.held.pays(estimates, mix, discount, price):
             mix = np.eye(len(mix))[0]
     for _, names, fit in fits:
         place = list(candidates).index(names[0])

@@ -12,7 +12,8 @@ from fctn_cli.recovery.selection.candidates import Task
 
 TRIAL_ENTRIES = 600_000
 LEAST_SIDE = 40
-DEARER = 5  # times its usual gain that an ADMM iteration must bring: it runs twice, and the rest of the work is cheap
+# The rest of the work is cheap, so an ADMM iteration must bring up to DEARER times its usual gain, once it takes time.
+DEARER, CHEAP_ENTRIES = 4, 300_000
 PLACES = 7  # that are compared along each side of the picture
 
 
@@ -57,10 +58,11 @@ def trial_window(task: Task) -> tuple[Task, Array]:
     index = np.ravel_multi_index([at[inside] for at in (*others, row - top, column - left)], start.shape)
     axes = (*problem.axes[:-2], problem.axes[-2].part(rows), problem.axes[-1].part(columns))
     wanted = None if problem.wanted is None else problem.wanted[rows, columns]
+    dearer = min(max(task.start.size / CHEAP_ENTRIES, 1), DEARER)
     window = replace(
         task,
         problem=replace(problem, observed=problem.observed[region], axes=axes, wanted=wanted),
-        method=replace(task.method, effort=replace(effort, admm_price=DEARER * effort.admm_price)),
+        method=replace(task.method, effort=replace(effort, admm_price=dearer * effort.admm_price)),
         monitor=_Trial(task.monitor),
         samples=task.samples.part(region),
         held=replace(held.among(inside), index=index),
