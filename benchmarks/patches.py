@@ -31,7 +31,8 @@ def run_bm4d(data: Path) -> None:
     peer = np.stack([bm4d.bm4d(noisy[:, :, colour], SIGMA) for colour in range(3)], 2)
     seconds = time.perf_counter() - started
     table(f"A crop of `{usual_clip(data).stem}` with noise of {SIGMA}:", "method", "MPSNR", "seconds", "÷ BM4D's")
-    row("BM4D", f"{measure(truth, peer, 0, 1).mpsnr:.2f}", f"{seconds:.1f}", "1")
+    score = measure(truth, peer, float(truth.min()), float(truth.max()))  # the peak that a report uses
+    row("BM4D", f"{score.mpsnr:.2f}", f"{seconds:.1f}", "1")
     with tempfile.TemporaryDirectory() as folder:
         write_cube(source := Path(folder, "noisy.h5"), noisy)
         write_cube(reference := Path(folder, "truth.h5"), truth)
