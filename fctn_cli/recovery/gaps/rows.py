@@ -39,7 +39,8 @@ def _kind(task: Task) -> str:
 
 def _lost_axis(task: Task) -> int | None:
     """The axis along which whole slices are missing, if nothing else is, with or without the held-out samples."""
-    complete = [np.asarray(known.all((-2, -1))) for known in (np.isfinite(task.problem.observed), task.samples.weight > 0)]
+    masks = np.isfinite(task.problem.observed), task.samples.weight > 0
+    complete = [np.asarray(known.all((-2, -1))) for known in masks]
     if not np.array_equal(complete[1], task.samples.weight.any((-2, -1))):
         return None
     for axis in range(complete[0].ndim):
