@@ -43,10 +43,10 @@ def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Arr
             cells[part][same] = cell
             extreme[part] |= same & at_end
             gaps[cell].append(gap)
-    dark, bright = (
+    lowest, highest = (
         gap if gap > span / COARSE else span / NARROWEST for gap in (np.median(each or 0) for each in gaps.values())
     )
-    return cells, np.array([dark, *[span / VALUE_BINS] * VALUE_BINS, bright]), np.flatnonzero(extreme)
+    return cells, np.array([lowest, *[span / VALUE_BINS] * VALUE_BINS, highest]), np.flatnonzero(extreme)
 
 
 def _repeated_values(values: Array) -> Iterator[tuple[float, float, bool, bool]]:

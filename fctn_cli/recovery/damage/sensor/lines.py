@@ -18,6 +18,7 @@ from fctn_cli.recovery.damage.sensor.stuck import find_dead_lines
 
 WINDOW_ENTRIES = 1 << 20  # the search takes about 40 bytes for each
 NARROWEST, MARGIN = 64, 8  # lines in a window, and those at its sides that only serve as neighbours
+ROUNDING = 1e-5  # of the range: an extreme value may have moved this far on its way to float32
 BATCH_ENTRIES = 1 << 18
 DIRECTIONS = ("row", "column")
 SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
@@ -101,7 +102,7 @@ def _search(window: Array, low: float, high: float) -> Array:
     values = np.ascontiguousarray(np.clip(window / span, low / span - 1, high / span + 1), np.float32)
     pictures = values.reshape(-1, *values.shape[-2:])
     filled = bridged(pictures)
-    dead = find_dead_lines(pictures, filled, (np.float32(low / span), np.float32(high / span)))
+    dead = find_dead_lines(pictures, filled, (low / span + ROUNDING, high / span - ROUNDING))
     if len(dead):
         _undo(pictures, dead, np.arange(pictures.shape[-1]))
         filled = bridged(pictures)
