@@ -46,12 +46,12 @@ def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:
     suspects &= np.abs(errors) * scale > CLEAR
     if not real and share >= RARE:
         return None
-    suspects &= ~_in_busy_places(suspects, size) | (np.abs(errors) * scale > 1)
+    suspects &= ~in_busy_places(suspects, size) | (np.abs(errors) * scale > 1)
     return suspects & (np.abs(size) > 2 * GROSS) & ~backed & (calm_neighbours >= 3) if real else suspects
 
 
-def _in_busy_places(suspects: Array, size: Array) -> Array:
-    """Rows × columns: where the errors are largest, if the suspects crowd there. Glints do, outliers do not."""
+def in_busy_places(suspects: Array, size: Array) -> Array:
+    """Rows × columns: where `size` is largest, if the suspects crowd there. Glints do, outliers do not."""
     others = tuple(range(size.ndim - 2))
     rows, columns = (blur_matrix(length, 1.5) for length in size.shape[-2:])
     calm = (size != 0) & ~suspects

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.damage.rarity import CLEAR, RARE
+from fctn_cli.recovery.damage.rarity import CLEAR, RARE, in_busy_places
 from fctn_cli.recovery.damage.sensor.model import Sensor, mended
 from fctn_cli.recovery.damage.sensor.noise_models import Poisson
 from fctn_cli.recovery.problem import Context, Damage, Recovery
@@ -46,7 +46,7 @@ def _stabilised(
         result = result.clip(0 if context.limits[0] >= 0 else -np.inf, context.limits[1])
     outliers, quiet = recovery.outliers, ~sensor.noisy & np.isfinite(values)
     if outliers is not None and np.sum(outliers & quiet) < RARE * quiet.sum():  # as where no picture is noisy
-        outliers = outliers & (~quiet | (np.abs(values - result) > CLEAR * sensor.span))
+        outliers = outliers & (~quiet | _beyond_doubt(outliers & quiet, values - result, result, sensor.span))
     if outliers is not None and isinstance(model, Poisson):
         counts, expected = ((each - model.origin) / levels**2 for each in (values, result))
         outliers = outliers & (quiet | ~((counts < 0.5) & (counts > -DARK) & (expected < DARK)))
@@ -57,3 +57,11 @@ def _stabilised(
         outliers=outliers,
         error=None if recovery.error is None else np.where(kept, 0, recovery.error * slope),
     )
+
+
+def _beyond_doubt(suspects: Array, errors: Array, result: Array, span: float) -> Array:
+    """The `suspects` that are far off, and are not glints on the scene's edges."""
+    gross = suspects & (np.abs(errors) > CLEAR * span)
+    slopes = sum(np.abs(np.diff(result, axis=axis, append=result.take([-1], axis))) for axis in (0, 1))
+    busy = in_busy_places(*(np.moveaxis(each, (0, 1), (-2, -1)) for each in (gross, np.asarray(slopes))))
+    return gross & (~busy.reshape(*busy.shape, *[1] * (result.ndim - 2)) | (np.abs(errors) > span))
