@@ -2,15 +2,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo demo-data test test-lowest lint bench bench-scale
+.PHONY: demo demo-data pictures test test-lowest lint bench bench-scale
 
 demo: demo-data
 	$(BIN)/fctn complete demo/indian_pines.h5 --sr 0.01 -o demo/restored.h5 --overwrite
 
-demo-data: demo/indian_pines.h5
+demo-data: demo/lost_frames.h5
 
-demo/indian_pines.h5: | .venv/demo.installed
-	$(BIN)/python -m benchmarks.data $@
+demo/lost_frames.h5: | .venv/demo.installed
+	$(BIN)/python -m benchmarks.demo inputs demo
+
+# Runs the README's first five commands, and draws its pictures.
+pictures: demo-data
+	grep '^fctn ' README.md | head -5 | sed 's/ --overwrite//; s|.*|$(BIN)/& --overwrite|' | sh -e
+	$(BIN)/python -m benchmarks.demo pictures demo docs/pictures
 
 test: .venv/all,dev.installed
 	$(BIN)/pytest -q -n 2

@@ -1,4 +1,8 @@
-"""The paper's completion model by the plainest ADMM: float64, full SVDs, every multiplier kept, a cold start."""
+"""The paper's completion model by a plain ADMM: float64, full SVDs, explicit multipliers, a cold start.
+
+Like fctn, it has one multiplier for each axis and averages the unfoldings' shrinkages. So it checks fctn's arithmetic,
+and not that departure from the paper.
+"""
 
 from itertools import combinations
 

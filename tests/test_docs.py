@@ -6,15 +6,20 @@ import shlex
 import shutil
 from pathlib import Path
 
-import h5py
 import pytest
 
+from benchmarks.demo import write_inputs
 from fctn_cli.cli import run
 from tests.scenes import scene
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["cli api", "jobs", "files recovery", "compression", "tensor degrade metrics"]
+
+
+def write_demo(folder):
+    """Small stand-ins for the files of `make demo`."""
+    write_inputs(folder, (1000 + 8000 * scene((24, 24, 13))).astype("uint16"), 255 * scene((24, 26, 3, 9)))
 
 
 def fenced(page, language):
@@ -29,9 +34,7 @@ def commands(page):
 def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "sample_configs", "sample_configs", ignore=shutil.ignore_patterns("results"))
-    Path("demo").mkdir()
-    with h5py.File("demo/indian_pines.h5", "w") as file:
-        file["data"] = (9000 * scene((24, 24, 13))).astype("uint16")
+    write_demo(Path("demo"))
     for line in commands(page):
         assert run(shlex.split(line, comments=True)[1:]) == 0, line
 
