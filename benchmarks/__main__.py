@@ -5,7 +5,19 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import ablation, completion, compression, gaps, iteration, scale, solvers, stacks, sweep
+from benchmarks import (
+    ablation,
+    completion,
+    compression,
+    gaps,
+    iteration,
+    patches,
+    scale,
+    sensors,
+    solvers,
+    stacks,
+    sweep,
+)
 from benchmarks.data import gather, present, usual_clip
 from benchmarks.harness import read
 
@@ -18,7 +30,11 @@ def _bound(data: Path) -> None:
 Section = Callable[[Path], None]
 SECTIONS: dict[str, Section] = {
     "completion": completion.run,
+    "series": gaps.run_series,
     "gaps": gaps.run,
+    "gap-speed": gaps.run_speed,
+    "sensors": sensors.run,
+    "bm4d": patches.run_bm4d,
     "ablation": ablation.run,
     "sweep": sweep.run,
     "solvers": solvers.run,
@@ -29,7 +45,13 @@ SECTIONS: dict[str, Section] = {
     "start-up": completion.run_start_up,
     "iteration": iteration.run,
 }
-SLOW: dict[str, Section] = {"large-solvers": solvers.run_large, "scale": scale.run, "stacks": stacks.run}
+SLOW: dict[str, Section] = {
+    "efforts": patches.run_efforts,
+    "sizes": patches.run_sizes,
+    "large-solvers": solvers.run_large,
+    "scale": scale.run,
+    "stacks": stacks.run,
+}
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ class Axis:
         Without coordinates, or with ones that do not rise or fall strictly, the spacing is even.
         """
         if self.coordinates is not None and len(self.coordinates) == length > 1:
-            steps = np.diff(self.coordinates)
+            steps = np.diff(np.array(self.coordinates, np.float64))
             if np.isfinite(steps).all() and ((steps > 0).all() or (steps < 0).all()):
                 steps /= steps.mean()
                 if np.abs(steps - 1).max() > ROUNDING:

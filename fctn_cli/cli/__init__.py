@@ -1,5 +1,6 @@
 """The command line. Nothing heavier than typer is imported until a command runs."""
 
+import gc
 import sys
 from contextlib import suppress
 
@@ -56,4 +57,7 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     stop_on_termination()
-    sys.exit(run(sys.argv[1:]))
+    gc.set_threshold(50_000)  # importing makes many objects and no garbage, and arrays are freed without the collector
+    code = run(sys.argv[1:])
+    gc.freeze()  # a last collection of all that the libraries made would only delay the exit
+    sys.exit(code)

@@ -35,7 +35,7 @@ def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     # First all that lies around the holes, then the holes from that.
     if lost := _lost_slices(known):
         around = _recover_kept_slices(problem, *lost, method, monitor.within("kept slices"))
-    elif damage.noisy or not (holes | known).all():
+    elif (damage.noisy and (damage.outliers or damage.sigma != 0)) or not (holes | known).all():
         around = recover_scattered(_without_wide_holes(problem, holes, method, monitor), method, monitor)
         around.values[holes] = np.nan
         around.outliers = None if around.outliers is None else around.outliers & known

@@ -32,7 +32,14 @@ Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and th
 METHOD_VERSION = 2  # in the names of unfinished work, which only the method that began it can continue
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
-STAGES = {"spectrum": (0, 0.4), "tiles": (0.4, 0.7), "gaps": (0.1, 0.7), "trial": (0.7, 0.7), "admm": (0.7, 1)}
+STAGES = {
+    "spectrum": (0, 0.4),
+    "tiles": (0.4, 0.7),
+    "gaps": (0.1, 0.7),
+    "trial": (0.7, 0.7),
+    "groups": (0.7, 1),
+    "admm": (0.7, 1),
+}
 
 
 def no_progress(stage: str, done: float) -> None:

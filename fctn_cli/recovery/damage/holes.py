@@ -93,7 +93,7 @@ def long_runs(mask: Array) -> Array:
     """The entries of `mask` that lie in a run of at least LONG_RUN along a row or a column."""
     found = np.zeros_like(mask)
     for axis in (axis for axis in (-2, -1) if mask.shape[axis] >= LONG_RUN):
-        starts = sliding_window_view(np.moveaxis(mask, axis, 0), LONG_RUN, 0).all(-1)
+        starts = np.asarray(sliding_window_view(np.moveaxis(mask, axis, 0), LONG_RUN, 0).all(-1))
         for shift in range(LONG_RUN):
             np.moveaxis(found, axis, 0)[shift : shift + len(starts)] |= starts
     return found

@@ -16,6 +16,8 @@ from fctn_cli.tensor.transforms import transform
 
 STEPS = 10
 ALIKE = 0.05  # of the range: how closely a real pixel follows a neighbour; wider spares more edges and more bad tubes
+NEAR = 3  # pixels over which the usual residual is measured
+TIMES, STEEP = 2, 8  # in that residual: the tolerance in calm places, and the height of a likely edge
 EDGY = 0.2  # the prior share of pixels that follow one neighbour rather than the mean of all
 FLAT = 0.3  # a tube is stuck if its values vary by less than this share of the variance of its residuals
 REACH = 0.7  # of the distance between samples: a wider neighbourhood is steadier, and blurs edges
@@ -36,9 +38,9 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
         prediction = np.where(scenery, values - level, _neighbours_mean(values - level, weight, width))
         scale = Levels(level, scale_factors(values - level - prediction, weight)).scale
         weight = mixture.chances(prediction / scale, level, scale, noise=0)
-        residual, rejected = values - level - prediction, 1 - weight.sum() / known.sum()
+        residual = values - level - prediction
         stuck = _spread(values, known) < FLAT * _spread(residual, known)
-        weight = np.maximum(weight, ordinary & ~stuck & _like_a_neighbour(residual, prediction, known, rejected))
+        weight = np.maximum(weight, ordinary & ~stuck & _like_a_neighbour(residual, prediction, known, weight))
     bad = known & (weight < 0.5)
     # Bad tubes strike calm and busy places alike. If only busy places seem struck, those are edges.
     others = tuple(range(observed.ndim - 2))
@@ -59,16 +61,19 @@ def _spread(values: Array, known: Array) -> Array:
     return np.square(values).sum(others) - values.sum(others) ** 2 / np.maximum(known.sum(others), 1)
 
 
-def _like_a_neighbour(residual: Array, prediction: Array, known: Array, rejected: float) -> Array:
+def _like_a_neighbour(residual: Array, prediction: Array, known: Array, weight: Array) -> Array:
     """The pixels that are better explained as sharing a neighbour's brightness than as random values.
 
-    `rejected` is the present share of bad samples. Rejected neighbours count too.
+    `weight` is each sample's chance of being good. Rejected neighbours count too.
     Otherwise an edge or a small object, once doubted, would be eaten away for good.
     """
     others, (rows, columns) = tuple(range(known.ndim - 2)), known.shape[-2:]
     residual = np.where(known, residual, 0)
     count, total, squares = (each.sum(others, dtype=np.float32) for each in (known, residual, residual**2))
-    expected = prediction.mean(others)
+    expected, rejected = prediction.mean(others), 1 - weight.sum() / known.sum()
+    trusted = weight.sum(others) + 1e-9
+    usual = np.sqrt(_neighbours_mean((weight * residual**2).sum(others) / trusted, trusted, NEAR) + 1e-8)
+    tolerance = np.minimum(TIMES * usual, ALIKE) ** 2
     reach = 1 if np.mean(count > 0) > 0.6 else 2
     brightness = np.pad(
         np.where(count > 0, expected + total / np.maximum(count, 1), np.nan), reach, constant_values=np.nan
@@ -78,7 +83,9 @@ def _like_a_neighbour(residual: Array, prediction: Array, known: Array, rejected
         if (down, across) != (reach, reach):
             offset = brightness[down : down + rows, across : across + columns] - expected
             misfit = np.maximum(squares - 2 * offset * total + count * offset**2, 0)
-            logs = -count / 2 * math.log(2 * math.pi * ALIKE**2) - misfit / (2 * ALIKE**2)
+            logs = (
+                -count / 2 * np.log(2 * np.pi * tolerance) - misfit / (2 * tolerance) - (offset / (STEEP * usual)) ** 2
+            )
             likelihood += np.nan_to_num(np.exp(np.minimum(logs, 50)))
             neighbours += np.isfinite(offset)
     return EDGY * (1 - rejected) * likelihood > rejected * np.maximum(neighbours, 1)

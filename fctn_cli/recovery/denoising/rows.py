@@ -13,6 +13,14 @@ from fctn_cli.recovery.selection.candidates import Estimator, Fit, Task
 NAME = "sliding cosines"
 
 
+def _applies(task: Task) -> bool:
+    """Under a quantizer's sparse samples it adds little to the groups, so there it waits for the best effort."""
+    worthwhile = (
+        task.method.effort.groups != "quick" or not task.problem.damage.step or task.samples.weight.mean() > 0.5
+    )
+    return task.pattern == "scattered" and task.samples.noise > 0 and bool(worthwhile)
+
+
 def _fit(task: Task) -> Fit:
     """Denoise prior + weight·(values − prior) / rate, in which missing samples too have become white noise."""
     samples, prior = task.samples, task.spectral[0].prior
@@ -35,4 +43,4 @@ def _scale(task: Task) -> Array:
     return scale if whitened is None or whitened.size != scale.size else scale * whitened.reshape(scale.shape)
 
 
-ROWS = (Estimator(NAME, 0, lambda task: task.pattern == "scattered" and task.samples.noise > 0, _fit, (), 120),)
+ROWS = (Estimator(NAME, 0, _applies, _fit, (), 120),)

@@ -19,6 +19,7 @@ from fctn_cli.recovery.damage.sensor.stuck import find_dead_lines
 WINDOW_ENTRIES = 1 << 20  # the search takes about 40 bytes for each
 NARROWEST, MARGIN = 64, 8  # lines in a window, and those at its sides that only serve as neighbours
 ROUNDING = 1e-5  # of the range: an extreme value may have moved this far on its way to float32
+SPARSEST = 0.15  # with a smaller share of samples, too few lie side by side to show a line
 BATCH_ENTRIES = 1 << 18
 DIRECTIONS = ("row", "column")
 SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
@@ -98,7 +99,9 @@ def find_lines(observed: Grid, low: float, high: float) -> Lines:
 
 def _search(window: Array, low: float, high: float) -> Array:
     """The faults of … × lines × entries."""
-    span = high - low
+    known, span = np.isfinite(window), high - low
+    if known.mean() < SPARSEST * known.any(tuple(range(known.ndim - 2))).mean():
+        return np.empty(0, FAULT)
     values = np.ascontiguousarray(np.clip(window / span, low / span - 1, high / span + 1), np.float32)
     pictures = values.reshape(-1, *values.shape[-2:])
     filled = bridged(pictures)
