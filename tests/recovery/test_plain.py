@@ -26,3 +26,10 @@ def test_the_search_for_bad_tubes_spares_edges_and_small_objects(share):
     found = fctn_cli.restore(observed, outliers="tube", effort="fast", error=False).outliers
     assert found[observed == truth].mean() < 0.01
     assert found[abs(observed - truth) > 0.3].sum() >= 0.97 * (abs(observed - truth) > 0.3).sum()
+
+
+@pytest.mark.parametrize("rate", [0.5, 1])
+def test_many_outliers_in_a_dark_scene_are_not_taken_for_photon_noise(rate):
+    truth = TRUTH**4
+    observed = Degraded(truth, 0, 1, Degradation(sampling_rate=rate, outlier_rate=0.35, uniform=True))[()]
+    assert psnr(truth, fctn_cli.robust(observed)) > 45

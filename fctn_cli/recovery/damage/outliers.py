@@ -21,6 +21,8 @@ SKEWED = 4  # standard deviations of skewed noise, within which no sample is an 
 COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
 NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
 REPEATED = 5  # times as often as the values next to it
+CAUTIOUS = 8  # the first updates keep that density flat: a poor prediction would teach it a dark scene's own values
+CROWDED = 0.1  # with a larger share of suspects, they lie together wherever the scene makes them easy to see
 EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
 
 
@@ -94,6 +96,7 @@ class OutlierMixture:
         self._reach = max(math.sqrt(NEIGHBOURS * self._pixels / len(self._index) / (4 * math.pi)), 0.7)
         self._outliers = 0.3 * self._widths / self._widths.sum()  # the share of all samples, in each cell
         self._variance: Array | None = None
+        self._updates = 0
 
     def chances(self, prior: Array, level: Array, scale: Array, noise: float, review: bool = False) -> Array:
         """Update the mixture, and return the chance of each sample, with 0 where there is none.
@@ -113,7 +116,7 @@ class OutlierMixture:
         weigh = self._tube_evidence if self._tubes else self._entry_evidence
         evidence = weigh(squares, self._variance, unit, tails)
         chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
-        if review:
+        if review and np.mean(chance < 0.5) < CROWDED:
             # Saturated samples are a kind of their own, or a glint would excuse the salt in it. Dead ones stay out.
             kinds = np.where(self._cell == len(self._widths) - 1, 3, 1 + (self._values > prediction))
             real = clustered(kinds * ((chance < 0.5) & (self._cell > 0)), self._index, self._shape)
@@ -123,6 +126,9 @@ class OutlierMixture:
             chance[squares < SKEWED**2 * noise] = 1
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
+        if self._updates < CAUTIOUS:
+            found[1:-1] = np.minimum(found[1:-1], np.median(found[1:-1]))
+        self._updates += 1
         self._outliers = found / max(len(chance), found.sum() / 0.9)
         self._variance = self._local_mean(squares * ((tails + 1) / tails) / distance, chance)
         if self._step:  # or the model could fit the commonest level, and reject the others

@@ -43,7 +43,8 @@ def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name:
                 table[(slice(None), *group)], exact = cells.reshape(3, *sample.shape[2:], CELLS), exact and dense
         means, variances, counts = table.reshape(3, -1, CELLS)
         measured = Variances(low + (high - low) * means, (high - low) ** 2 * variances, counts, low)
-        fitted = fit_noise(measured, name) if variances.any() else None
+        # Errors of prediction and missed outliers would pass for noise that grows with the signal.
+        fitted = fit_noise(measured, "gaussian" if name == "auto" and not exact else name) if variances.any() else None
     journal.options_read.append("noise")
     journal.figures["lines"] = lines.listed()
     if fitted is None:

@@ -20,6 +20,7 @@ from fctn_cli.tensor.transforms import dct_matrix
 SHORT_FIT = replace(EFFORTS["fast"], spectral_steps=8)
 SIDE = 4  # of the blocks whose cosine transforms hold the high frequencies
 DENSE = 0.4  # with a smaller share of inliers, the high frequencies are mostly those of the filled entries
+WILD = 0.1  # with a larger share of outliers, those that a short fit has missed pass for noise
 ENOUGH = 4000  # coefficients in a picture; with fewer, lower frequencies are taken too
 CELLS, FEWEST = 12, 40  # of like brightness in a picture, and the samples in one
 ROBUST_ERROR = 2.33  # √n times the relative standard error of a variance from the median deviation
@@ -42,7 +43,7 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     fit = fit_whole(papered, np.empty(0, int), damage, SHORT_FIT, None, lambda done: None)
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size
-    dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area
+    dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > max(DENSE * area, (1 - WILD) * known.sum())
     residuals, means = (
         _high_frequencies(sample, inliers, holes & wide, fit) if dense else _prediction_errors(sample, inliers, fit)
     )
