@@ -130,7 +130,8 @@ def test_choosing_on_a_window_and_on_threads_changes_little_and_nothing(monkeypa
     observed = np.where(clouds(truth.shape), np.nan, truth + 0.003 * random_field(truth.shape, 0))
     whole = fill(observed, effort="normal")
     monkeypatch.setattr(window, "TRIAL_ENTRIES", 1)
-    part = fill(observed, effort="normal")
+    with threads(1):
+        part = fill(observed, effort="normal")
     assert rms(part.values - truth) < 1.2 * rms(whole.values - truth)
     with threads(3):
         threaded = fill(observed, effort="normal")
