@@ -59,7 +59,7 @@ def trial_window(task: Task) -> tuple[Task, Array]:
     axes = (*problem.axes[:-2], problem.axes[-2].part(rows), problem.axes[-1].part(columns))
     wanted = None if problem.wanted is None else problem.wanted[rows, columns]
     # Where no picture shows the gaps, nothing else does the ADMM's work, and it keeps its usual price.
-    shown = np.asarray(task.samples.weight.any(tuple(range(len(others)))))[row, column].mean() > 0.5
+    shown = np.asarray(task.samples.weight.any(tuple(range(len(others)))))[row, column].sum() > len(row) / 2
     dearer = min(max(task.start.size / CHEAP_ENTRIES, 1), DEARER) if shown else 1
     window = replace(
         task,
