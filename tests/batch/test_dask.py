@@ -19,19 +19,13 @@ distributed = pytest.importorskip("distributed")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
 
-@pytest.fixture(scope="module")
-def shared_client():
+@pytest.fixture
+def client():
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GiB", **LOOPBACK) as workers,
         distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
-
-
-@pytest.fixture
-def client(shared_client):
-    shared_client.wait_for_workers(2, 120)  # a killed worker's nanny starts another
-    return shared_client
 
 
 @pytest.fixture
