@@ -39,6 +39,7 @@ def prepare_libraries(threads: int | None) -> None:
     """Call before numpy is imported: its BLAS starts a thread for each of the machine's CPUs when it loads."""
     if "numpy" in sys.modules:
         return
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search for them reads every installed package
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = str(max(threads or available_cpus(), 1))
 

@@ -5,8 +5,9 @@ import h5py
 import numpy as np
 import pytest
 
-from fctn_cli.compression import decode, encode
 from fctn_cli.compression.archive import is_archive, read_archive, write_archive
+from fctn_cli.compression.decoder import decode
+from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header
 from tests.compression import plain_reader

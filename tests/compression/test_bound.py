@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from numpy.random import default_rng
 
-from fctn_cli.compression import decode, encode, synthesis
+from fctn_cli.compression import synthesis
 from fctn_cli.compression.archive import read_archive, write_archive
 from fctn_cli.compression.coding.integers import estimate_bits, pack_integers
+from fctn_cli.compression.decoder import decode
+from fctn_cli.compression.encoder import encode
 from fctn_cli.compression.fitting import bound
 from fctn_cli.files import Header
 from tests.compression.cubes import coded_bytes, low_rank, psnr_of, relative_error, scene

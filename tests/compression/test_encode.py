@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.random import default_rng
 
-from fctn_cli.compression import decode, decoder, encode, layout
+from fctn_cli.compression import decoder, layout
+from fctn_cli.compression.decoder import decode
+from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
 from fctn_cli.tensor.sketches import SKETCHES
 from fctn_cli.tensor.tucker import fixed_rank

@@ -11,8 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fctn_cli.arrays import Grid, slabs
-from fctn_cli.compression import Encoded, encode
 from fctn_cli.compression.archive import write_archive
+from fctn_cli.compression.encoded import Encoded
+from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, atomic_path, check_measurements, member_steps, summarize, undeclared_nodata
 from fctn_cli.jobs.reports.notices import idle_flags, note, warn

@@ -9,8 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fctn_cli.arrays import Grid, Mapped, Region, Window
-from fctn_cli.compression import Encoded, decode, decoding_bytes
 from fctn_cli.compression.archive import read_archive
+from fctn_cli.compression.decoder import decode, decoding_bytes
+from fctn_cli.compression.encoded import Encoded
 from fctn_cli.errors import InputError
 from fctn_cli.files import (
     Header,
