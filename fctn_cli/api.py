@@ -277,7 +277,7 @@ def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, **options
 def _run(values: Array, header: Header, found: Survey, settings: Settings) -> tuple[Restored, list[str]]:
     """Plain arrays with the method's part of the report, and the notices that are not warnings."""
     solving, step = settings.for_axes(header.order), find_step(values) if settings.command == "quantize" else 0.0
-    plan = make_plan(values.shape, solving, resident=(6 if settings.save_error else 4) * values.nbytes)
+    plan = make_plan(values, solving, resident=(6 if settings.save_error else 4) * values.nbytes)
     outcome = restore_grid(values, found, solving, step, plan, Shelf(), no_progress, header.labelled_axes)
     shown, header = shown_pixels(found, settings), result_header(header, found, settings)
     if shown is not None and header.fill is None and header.dtype.kind != "f":

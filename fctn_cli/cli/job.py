@@ -29,7 +29,7 @@ def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
     with showing_progress(settings.quiet) as progress:
         report = run_job(settings, progress)
     if settings.max_memory and (peak := report.get("peak_memory_bytes", 0)) > settings.max_memory:
-        log.warning("The job took %dM, more than --max-memory. Its libraries alone can take 250M.", peak >> 20)
+        log.warning("The job took %dM, more than --max-memory. Allow 400M or more for its libraries.", peak >> 20)
     log.info("Wrote %s: %s", report["output"], closing_words(report))
     if command != "expand" and settings.preview:
         log.info("The picture is %s.png.", report["output"])

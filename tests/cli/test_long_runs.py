@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from fctn_cli.jobs.single import checkpoint
+from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import Mosaic, plan_blocks, working_bytes
@@ -84,6 +85,23 @@ def test_blocks_share_a_basis_under_outliers_and_where_bands_are_cut(fctn, read,
     fctn(f"{line} alone.npy")
     assert "shared basis" in [stage["name"] for stage in read("together.npy.json")["stages"]]
     assert psnr(truth, np.load("together.npy")) > psnr(truth, np.load("alone.npy")) + 0.3
+
+
+@pytest.mark.parametrize(("memory", "has_groups"), [("256M", False), ("400M", True)])
+def test_groups_run_only_where_their_libraries_fit(fctn, read, memory, has_groups):
+    np.save("photo.npy", sampled(scene((40, 44, 3)), 0.3))
+    said = fctn(f"complete photo.npy --effort best --max-memory {memory} -o out.npy").err
+    assert ("groups" in [stage["name"] for stage in read("out.npy.json")["stages"]]) == has_groups
+    assert ("they need more memory" in said) != has_groups
+
+
+def test_tight_memory_is_set_aside_for_compiled_code_only_where_there_are_gaps():
+    settings = Settings.parse(command="complete", input="cube", max_memory="256M")
+    scattered = sampled(scene((120, 120, 40)), 0.5)
+    cloudy = scattered.copy()
+    cloudy[30:70, 20:80, 7] = np.nan
+    assert len(make_plan(scattered, settings, 0).tiling.regions) == 1
+    assert len(make_plan(cloudy, settings, 0).tiling.regions) > 1
 
 
 def test_a_block_without_samples_is_filled_and_reported(fctn, big, read):

@@ -120,7 +120,7 @@ def restore_grid(
     axes: tuple[Axis, ...] = (),
 ) -> Outcome:
     """Restore the blocks that `shelf` does not hold yet, and join them all. `axes` labels those of `observed`."""
-    damage, method, regions = settings.damage(step), settings.method, plan.tiling.regions
+    damage, method, regions = settings.damage(step), plan.method, plan.tiling.regions
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
     shares = [float(index not in pending) for index in range(len(regions))]
     cube = Cube(observed, axes or (Axis("row"), Axis("column"), *[Axis()] * (len(observed.shape) - 2)))

@@ -3,17 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from fctn_cli.arrays import Grid, slabs
 from fctn_cli.errors import InputError
 from fctn_cli.files import size_text
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
+from fctn_cli.recovery.damage.holes import find_holes
+from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.resources import available_cpus, available_memory
 
 HIGHEST_ORDER = 6
 BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
-LATE_BYTES = 120 << 20  # numba with its compiler, OpenCV and SciPy, which only some estimators load
-LEAST_ROOM = 32 << 20  # blocks get this first: smaller ones lose quality for libraries that may never load
+LATE_BYTES = 130 << 20  # numba, OpenCV and SciPy, which only some estimators load
+COMPILER_BYTES = 80 << 20  # on top of those, in a run that finds no compiled code in the cache
+USEFUL_ROOM = 80 << 20  # smaller blocks lose about as much quality as those estimators gain
+LEAST_ROOM = 32 << 20  # for blocks, where the late libraries are needed and do not fit beside USEFUL_ROOM
 SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
 PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
@@ -24,6 +31,7 @@ ERROR_BYTES = 16  # for each entry of a standard error, and of the copy that is 
 @dataclass(frozen=True)
 class Plan:
     tiling: Tiling
+    method: Method  # the one that was asked for, less the estimators whose libraries do not fit
     threads: int
     memory: int  # the bytes that the job is allowed
     room: int  # the bytes that blocks may take
@@ -31,8 +39,9 @@ class Plan:
     in_memory: bool  # whether the whole arrays fit beside a block, so that each is read or made once
 
 
-def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan:
+def make_plan(grid: Grid, settings: Settings, resident: int) -> Plan:
     """Fit the work into the memory that is allowed, of which `resident` bytes already hold data."""
+    shape = grid.shape
     if sum(length > 1 for length in shape) > HIGHEST_ORDER:
         raise InputError(
             f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
@@ -41,7 +50,13 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
     # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
     spare = int(memory * SPARE_SHARE)
     free = memory - spare - BASE_BYTES - resident
-    room = max(free - LATE_BYTES, min(free, LEAST_ROOM))
+    if method.paper:
+        room = free
+    elif free >= LATE_BYTES + USEFUL_ROOM:
+        room = max(free - LATE_BYTES - COMPILER_BYTES, USEFUL_ROOM)
+    else:  # Without groups and optical flow, only gaps need compiled code. Rejected lines and tubes can become gaps.
+        method = replace(method, effort=replace(method.effort, groups=None))
+        room = LEAST_ROOM if free > LEAST_ROOM and (damage.outliers or _has_gaps(grid)) else free
     tiling = plan_blocks(shape, damage, method, room)
     working = working_bytes(tiling.tile_shape, damage, method)
     if working > free + spare:
@@ -52,7 +67,12 @@ def make_plan(shape: tuple[int, ...], settings: Settings, resident: int) -> Plan
     count = min(settings.threads or available_cpus(), 2 + min(spare, free + spare - working) // THREAD_BYTES)
     in_memory = len(tiling.regions) == 1 or working + _whole_bytes(shape, settings) < room
     at_once = max(min(count, (room - in_memory * _whole_bytes(shape, settings)) // working), 1)
-    return Plan(tiling, count, memory, room, at_once, in_memory)
+    return Plan(tiling, method, count, memory, room, at_once, in_memory)
+
+
+def _has_gaps(grid: Grid) -> bool:
+    known = (~np.isnan(grid[region]) for region in slabs(grid.shape, patch_entries(LEAST_ROOM)))
+    return any(not part.any() or find_holes(np.moveaxis(part, (0, 1), (-2, -1))).any() for part in known)
 
 
 def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory: int | None) -> Plan:
@@ -72,7 +92,7 @@ def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, roo
     """The least --max-memory for the blocks that fit into `room`: 0 for the smallest, or infinity for the largest."""
     damage, method = settings.damage(), settings.method
     working = working_bytes(plan_blocks(shape, damage, method, room).tile_shape, damage, method)
-    needed = BASE_BYTES + LATE_BYTES + resident + working
+    needed = BASE_BYTES + LATE_BYTES + resident + working + COMPILER_BYTES
     return int(needed / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
 
 

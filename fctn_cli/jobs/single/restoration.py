@@ -49,7 +49,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
         solving = settings.for_axes(cube.header.order)
-        plan = make_plan(cube.values.shape, solving, sum(source.resident_bytes for source in sources))
+        plan = make_plan(cube.values, solving, sum(source.resident_bytes for source in sources))
         whole = plan.in_memory
         given = cube.values[()] if whole else cube.values
         patch = patch_entries(plan.room)
@@ -121,6 +121,8 @@ def told(outcome: Outcome, settings: Settings, plan: Plan, step: float, leaves_g
     results |= {"step": step} if settings.command == "quantize" else {}
     options_read = [*results.pop("options_read"), *["leave_unobserved"] * leaves_gaps]
     notes = results.pop("notes") + idle_flags(settings, options_read)
+    if plan.method.effort != settings.method.effort:
+        notes.append("Matched patches and optical flow were not tried, as they need more memory. Raise --max-memory.")
     if results["empty_blocks"] and not leaves_gaps:
         results["warnings"] = [*results["warnings"], "Blocks without any sample were filled with each picture's mean."]
     return results, notes
