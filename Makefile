@@ -46,7 +46,9 @@ $(BIN)/python:
 		--requirements pyproject.toml --extra all --extra test --editable .
 	touch $@
 
+# pip compiles no bytecode for an editable install, and Python may be set to write none. Each start would then be slow.
 .PRECIOUS: .venv/%.installed
 .venv/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m compileall -q fctn_cli
 	touch $@
