@@ -38,8 +38,8 @@ GROUPS: dict[str, list[Cell]] = {
         for name, kind in OUTLIERS.items()
     },
     "quantized": [
-        ("quantize", {"sampling_rate": 0.3, "outlier_rate": share, **step}, 0)
-        for step, share in product(STEPS, (0, 0.2))
+        ("quantize", {"sampling_rate": rate, "outlier_rate": share, **step}, 0)
+        for step, (rate, share) in product(STEPS, ((0.3, 0), (0.3, 0.2), (0.1, 0.3)))
     ],
 }
 

@@ -39,6 +39,10 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         monitor.journal.warnings.append(plain.WARNING)
         del fits, whole
         return recover_scattered(_without_outliers(problem), method, monitor.within("plain"))
+    if damage.outliers and damage.step and 1 - whole.chance[known].mean() < plain.RARE:
+        rejected = known & (whole.chance < 0.5)
+        del fits, whole
+        return _without_samples(problem, rejected, method, monitor)
     if known.all() and not (damage.outliers or whole.noise):
         return _unchanged(observed, None, method)
     levels, values = whole.levels, np.where(known, observed, 0)
@@ -50,8 +54,7 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
             del fits, whole, values, standard, weight, within_range
             if known.all() and not gross.any():
                 return _unchanged(observed, gross, method)
-            trusted = replace(problem, observed=np.where(gross, np.nan, observed), damage=Damage())
-            return replace(recover_scattered(trusted, method, monitor.within("trusted")), outliers=gross)
+            return _without_samples(replace(problem, damage=Damage()), gross, method, monitor)
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
     samples = Samples(standard, weight, whole.noise, doubtful=bool(damage.outliers))
     task = Task(problem, method, monitor, "scattered", samples, held, levels.scale, fits)
@@ -88,6 +91,12 @@ def _unchanged(observed: Array, outliers: Array | None, method: Method) -> Recov
 
 def _without_outliers(problem: Problem) -> Problem:
     return replace(problem, damage=replace(problem.damage, outliers=None))
+
+
+def _without_samples(problem: Problem, rejected: Array, method: Method, monitor: Monitor) -> Recovery:
+    """Take the `rejected` samples for gaps, and trust the others."""
+    trusted = replace(_without_outliers(problem), observed=np.where(rejected, np.nan, problem.observed))
+    return replace(recover_scattered(trusted, method, monitor.within("trusted")), outliers=rejected)
 
 
 def _outliers_hold_up(problem: Problem, whole: SpectralFit, held: Array, method: Method, monitor: Monitor) -> bool:

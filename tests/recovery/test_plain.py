@@ -1,9 +1,12 @@
 """Looking for outliers among quantized samples never costs much."""
 
+import numpy as np
 import pytest
+from skimage.data import astronaut
 
 import fctn_cli
-from fctn_cli.degrade import Degradation, Degraded
+from fctn_cli.degrade import Degradation, Degraded, dithered
+from fctn_cli.recovery.damage.plain import outliers_hold_up
 from tests.scenes import psnr, scene
 
 TRUTH = scene((48, 52, 10))
@@ -17,10 +20,47 @@ def test_robust_quantize_is_no_worse_than_plain_and_says_when_it_gave_up(how):
     assert any("dither" in line for line in robust.report["warnings"]) == (not robust.outliers.any())
 
 
+def astronaut_crop():
+    return astronaut()[100:228, 160:288].astype("float32") / 255
+
+
+def quantized(truth, robust, **how):
+    observed = Degraded(truth, 0, 1, Degradation(**how))[()]
+    return fctn_cli.restore(observed, command="quantize", robust=robust, error=False)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_outliers_among_coarse_samples_are_not_given_up_on(seed):
+    how = {"sampling_rate": 0.3, "outlier_rate": 0.3, "delta": 0.5, "seed": seed}
+    plain, robust = (psnr(TRUTH, quantized(TRUTH, each, **how).values) for each in (False, True))
+    assert robust > plain + 1.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_looking_for_outliers_that_are_not_there_costs_nothing(seed):
+    truth, how = astronaut_crop(), {"sampling_rate": 0.1, "delta": 0.1, "sigma": 0.1, "seed": seed}
+    plain, robust = (psnr(truth, quantized(truth, each, **how).values) for each in (False, True))
+    assert robust > plain - 0.05
+
+
+def test_a_few_outliers_among_quantized_samples_are_still_removed():
+    clean, plain, robust = (
+        quantized(TRUTH, each, outlier_rate=share, delta=0.02)
+        for each, share in ((False, 0), (False, 0.01), (True, 0.01))
+    )
+    assert 0.007 < robust.outliers.mean() < 0.012
+    assert psnr(TRUTH, robust.values) > max(psnr(TRUTH, clean.values) - 0.3, psnr(TRUTH, plain.values) + 5)
+
+
+def test_a_prediction_that_snaps_to_the_levels_does_not_hold_up():
+    truth = TRUTH.ravel()
+    samples, snapped = dithered(truth, 0.5, np.random.default_rng(0)), 0.5 * (np.floor(truth / 0.5) + 0.5)
+    assert not outliers_hold_up(samples, snapped, 0.1, lambda: truth)
+    assert outliers_hold_up(samples, truth, 0.1, lambda: 0.8 * truth)
+
+
 @pytest.mark.parametrize("share", [0, 0.1])
 def test_the_search_for_bad_tubes_spares_edges_and_small_objects(share):
-    from skimage.data import astronaut
-
     truth = astronaut()[208:304, 208:304].astype("float32") / 255
     observed = Degraded(truth, 0, 1, Degradation(outlier_rate=share, tubes=True, uniform=True))[()]
     found = fctn_cli.restore(observed, outliers="tube", effort="fast", error=False).outliers

@@ -11,6 +11,8 @@ import numpy as np
 from fctn_cli.arrays import Array
 
 AGREEMENT = 0.03  # two estimates of the outliers' share that are this close need no further check
+WORSE = 1.03  # a ratio of squared errors: a sound model comes within 1.5% of the plain one, and one that snaps 7% above
+RARE = 0.015  # with a smaller share of outliers, doubting every sample costs more than it gains
 
 WARNING = (
     "Outliers cannot be told from the dither at so few levels, so none were removed. "
@@ -28,7 +30,8 @@ def outliers_hold_up(samples: Array, robust: Array, share: float, plain: Callabl
 
     If a share ε of the samples are outliers, their mean is (1 − ε)·truth + a constant. So the slope of the samples on
     a sound prediction is 1 − ε. Where it is not, the `plain` model is fitted too, and each prediction is judged after
-    its own best straight line. No prediction may have seen the sample that it predicts.
+    its own best straight line. That line gives the plain model back the contrast that real outliers took from it, so a
+    tie speaks for the robust one. No prediction may have seen the sample that it predicts.
     """
 
     def regressed(prediction: Array) -> tuple[float, float]:
@@ -39,4 +42,4 @@ def outliers_hold_up(samples: Array, robust: Array, share: float, plain: Callabl
     slope, squares = regressed(robust)
     if abs(1 - slope - share) < AGREEMENT:
         return True
-    return squares <= regressed(plain())[1]
+    return squares <= WORSE * regressed(plain())[1]
