@@ -37,6 +37,7 @@ GROUPS: dict[str, list[Cell]] = {
         ]
         for name, kind in OUTLIERS.items()
     },
+    "salt and noise": [("robust", {"outlier_rate": share, "sigma": 0.05}, 0) for share in (0.1, 0.4)],
     "quantized": [
         ("quantize", {"sampling_rate": rate, "outlier_rate": share, **step}, 0)
         for step, (rate, share) in product(STEPS, ((0.3, 0), (0.3, 0.2), (0.1, 0.3)))

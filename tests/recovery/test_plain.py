@@ -1,4 +1,4 @@
-"""Looking for outliers among quantized samples never costs much."""
+"""The search for outliers finds them when they are many, and costs little when they are few."""
 
 import numpy as np
 import pytest
@@ -73,3 +73,14 @@ def test_many_outliers_in_a_dark_scene_are_not_taken_for_photon_noise(rate):
     truth = TRUTH**4
     observed = Degraded(truth, 0, 1, Degradation(sampling_rate=rate, outlier_rate=0.35, uniform=True))[()]
     assert psnr(truth, fctn_cli.robust(observed)) > 45
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+@pytest.mark.parametrize("share", [0.4, 0.5])
+def test_much_salt_and_pepper_under_noise_is_not_taken_for_the_noise(share, effort):
+    truth = TRUTH**4
+    observed = Degraded(truth, 0, 1, Degradation(outlier_rate=share, sigma=0.05))[()]
+    restored = fctn_cli.restore(observed, command="robust", effort=effort, error=False)
+    assert restored.report["noise_model"] == "gaussian"
+    assert np.mean(restored.report["band_noise"]) == pytest.approx(0.05, abs=0.025)
+    assert psnr(truth, restored.values) > 30

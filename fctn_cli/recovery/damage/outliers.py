@@ -21,7 +21,8 @@ SKEWED = 4  # standard deviations of skewed noise, within which no sample is an 
 COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
 NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
 REPEATED = 5  # times as often as the values next to it
-CAUTIOUS = 8  # the first updates keep that density flat: a poor prediction would teach it a dark scene's own values
+CAUTIOUS = 8  # the first updates cut that density's peaks: a poor prediction would teach it a dark scene's own values
+SETTLED = 0.005  # an update that adds less than this to the outliers' share, and does not double it, has found them all
 CROWDED = 0.1  # with a larger share of suspects, they lie together wherever the scene makes them easy to see
 EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
 
@@ -80,6 +81,8 @@ class OutlierMixture:
 
     With `tubes`, all the samples at a pixel stand or fall together. `step` is the distance between
     the levels of quantized samples, or 0. `skewed` noise, of few photons or a weak echo, fits no Student's t.
+
+    While the mixture is `growing`, many outliers still pass for noise, so a fit must not stop.
     """
 
     def __init__(self, observed: Array, tubes: bool, step: float, skewed: bool = False) -> None:
@@ -97,6 +100,7 @@ class OutlierMixture:
         self._outliers = 0.3 * self._widths / self._widths.sum()  # the share of all samples, in each cell
         self._variance: Array | None = None
         self._updates = 0
+        self.growing = False
 
     def chances(self, prior: Array, level: Array, scale: Array, noise: float, review: bool = False) -> Array:
         """Update the mixture, and return the chance of each sample, with 0 where there is none.
@@ -126,10 +130,12 @@ class OutlierMixture:
             chance[squares < SKEWED**2 * noise] = 1
 
         found = np.maximum(self._counts - np.bincount(self._cell, chance, len(self._widths)), 0) + 1e-6
-        if self._updates < CAUTIOUS:
-            found[1:-1] = np.minimum(found[1:-1], np.median(found[1:-1]))
+        if self._updates < CAUTIOUS and len(found) > 3:
+            # Salt and pepper under noise makes a peak in both halves of the range, and a scene's own values in one.
+            found[1:-1] = np.minimum(found[1:-1], min(half.max() for half in np.array_split(found[1:-1], 2)))
         self._updates += 1
         self._outliers = found / max(len(chance), found.sum() / 0.9)
+        self.growing = bool(self._outliers.sum() > share + min(SETTLED, share))
         self._variance = self._local_mean(squares * ((tails + 1) / tails) / distance, chance)
         if self._step:  # or the model could fit the commonest level, and reject the others
             self._variance = np.maximum(self._variance, (self._step / unit) ** 2 / 6)

@@ -99,7 +99,8 @@ def fit_whole(
     # A known noise level leaves little to learn, and another estimator makes the result.
     steps = effort.spectral_steps // (3 if damage.sigma else 1) + (OUTLIER_STEPS if mixture else 0)
     for step in range(LONGEST * steps):
-        if step >= steps and step % 2 == 0 and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
+        may_stop = step >= steps and step % 2 == 0 and not (mixture and mixture.growing)
+        if may_stop and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
             break
         review = step in (steps // 2, steps - 4)
         if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2 or damage.step))):
