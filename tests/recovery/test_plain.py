@@ -84,3 +84,9 @@ def test_much_salt_and_pepper_under_noise_is_not_taken_for_the_noise(share, effo
     assert restored.report["noise_model"] == "gaussian"
     assert np.mean(restored.report["band_noise"]) == pytest.approx(0.05, abs=0.025)
     assert psnr(truth, restored.values) > 30
+
+
+def test_bad_tubes_under_strong_noise_in_a_dark_scene_are_not_taken_for_photon_noise():
+    truth = TRUTH**6
+    observed = Degraded(truth, 0, 1, Degradation(outlier_rate=0.3, tubes=True, uniform=True, sigma=0.1))[()]
+    assert psnr(truth, fctn_cli.robust(observed, outliers="tube")) > 30

@@ -43,7 +43,8 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     fit = fit_whole(papered, np.empty(0, int), damage, SHORT_FIT, None, lambda done: None)
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size
-    dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > max(DENSE * area, (1 - WILD) * known.sum())
+    tame = fit.chance[known].mean() > 1 - WILD  # under strong noise, many outliers are doubted and few are rejected
+    dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and tame
     residuals, means = (
         _high_frequencies(sample, inliers, holes & wide, fit) if dense else _prediction_errors(sample, inliers, fit)
     )
