@@ -24,7 +24,7 @@ def through_sensor(observed: Array, damage: Damage, context: Context, restore: C
     if sensor.transforms:
         recovery = _stabilised(values, damage, context, sensor, restore)
     else:
-        recovery = restore(values, replace(damage, sigma=0.0) if sensor.exact else damage, context=context)
+        recovery = restore(values, damage if sensor.noisy.any() else replace(damage, sigma=0.0), context=context)
     lost = ~np.isfinite(values).any((0, 1))
     if sensor.transforms and lost.any():  # nothing measured their levels, so they are filled in the data's own units
         filled = restore(np.where(lost, np.nan, recovery.values), Damage(), context=context)
