@@ -30,7 +30,7 @@ def run(data: Path) -> None:
 
 def run_blocks(data: Path) -> None:
     table(
-        "MPSNR whole, and in the blocks that `--max-memory 256M` forces:",
+        "MPSNR whole, and in the blocks that `--max-memory 400M` forces:",
         "job",
         "whole",
         "blocks",
@@ -39,7 +39,7 @@ def run_blocks(data: Path) -> None:
     )
     others = present(data, "hyperspectral", "mri", "faces")
     for cube, rate in ((usual_clip(data), 0.05), *((path, 0.01) for path in others)):
-        whole, cut = (fctn("complete", cube, "--sr", rate, *cap) for cap in ((), ("--max-memory", "256M")))
+        whole, cut = (fctn("complete", cube, "--sr", rate, *cap) for cap in ((), ("--max-memory", "400M")))
         row(
             f"`{cube.stem}` at {rate:.0%}",
             f"{whole['mpsnr']:.2f}",

@@ -14,6 +14,8 @@ from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import EFFORTS, Damage, Method, Problem, Recovery, State
 from fctn_cli.recovery.scattered import recover_scattered
 
+FEW_LINES = 0.1  # of the entries: lost lines that pass for random samples save time, and at twice this share diverge
+
 
 def recover(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
     observed, damage = problem.observed, problem.damage
@@ -79,8 +81,9 @@ def _without_wide_holes(problem: Problem, holes: Array, method: Method, monitor:
 
 
 def _lines_of_some_pictures(known: Array) -> bool:
-    """Whether the gaps are thin, and most pictures show their pixels. Noise then keeps message passing stable."""
-    return bool(known.mean(tuple(range(known.ndim - 2))).min() > 0.5 and depths(known).max() <= 1)
+    """Whether gaps are few and thin, and most pictures show their pixels. Noise then steadies message passing."""
+    shown = known.mean(tuple(range(known.ndim - 2)))
+    return bool(shown.mean() > 1 - FEW_LINES and shown.min() > 0.5 and depths(known).max() <= 1)
 
 
 def _recover_kept_slices(problem: Problem, axis: int, kept: Array, method: Method, monitor: Monitor) -> Recovery:

@@ -147,3 +147,25 @@ def test_the_denoiser_finds_the_subspace_of_many_bands():
     truth = np.moveaxis(10 * (TRUTH[..., ::4] @ spectra), 2, 0)
     error = denoise(truth + normal(truth.shape, 1), np.ones((80, 1, 1)), lambda done: None) - truth
     assert error.std() < 0.1
+
+
+def test_noise_is_measured_between_many_dead_pixels():
+    dead = np.random.default_rng(0).random((*TRUTH.shape[:2], 1)) < 0.4
+    result = fctn_cli.restore(np.where(dead, np.nan, TRUTH + 0.1 * normal(seed=1)), command="robust", error=False)
+    assert np.mean(result.report["band_noise"]) == pytest.approx(0.1, rel=0.3)  # errors of prediction are rough
+    assert psnr(TRUTH, result.values) > 30
+
+
+def test_noise_that_no_picture_has_samples_enough_to_measure_is_not_reported_as_none():
+    truth = scene((24, 24, 200))
+    result = fctn_cli.restore(sampled(truth + 0.2 * normal(truth.shape), 0.004), command="robust", error=False)
+    assert result.report["band_noise"] is None
+    assert result.report["noise"] > 0.1
+
+
+@pytest.mark.parametrize(("period", "as_gaps"), [(5, True), (24, False)])
+def test_only_few_lost_lines_pass_for_random_samples(period, as_gaps):
+    lost = (np.arange(48)[:, None, None] + 2 * np.arange(12)) % period == 0
+    result = fctn_cli.restore(np.where(lost, np.nan, TRUTH + 0.05 * normal()), command="robust", error=False)
+    assert any(stage["name"] == "regression" for stage in result.report["stages"]) == as_gaps
+    assert psnr(TRUTH, result.values) > 36

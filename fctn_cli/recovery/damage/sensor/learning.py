@@ -50,8 +50,9 @@ def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name:
     if fitted is None:
         if name == "rician" and low < 0:
             raise InputError(f"Rician noise is never negative, and the least sample is {low:g}. Leave out --noise.")
-        journal.figures |= {"noise_model": None, "band_noise": [0.0] * math.prod(others)}
-        return Sensor(lines, Gaussian(), np.ones(others), np.zeros(others, bool), exact, high - low)
+        unknown = not counts.any()  # no picture has samples enough, so each block's fit must look for the noise
+        journal.figures |= {"noise_model": None, "band_noise": None if unknown else [0.0] * math.prod(others)}
+        return Sensor(lines, Gaussian(), np.ones(others), np.full(others, unknown), exact and not unknown, high - low)
     model, deviations = fitted.model, fitted.deviations.reshape(others)
     noisy = _loud(deviations, _contrasts(observed, low, high), high - low) if name == "auto" else np.ones(others, bool)
     journal.figures |= {"noise_model": model.name, "band_noise": deviations.ravel().tolist()}

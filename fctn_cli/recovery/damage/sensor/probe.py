@@ -44,11 +44,11 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size
     tame = fit.chance[known].mean() > 1 - WILD  # under strong noise, many outliers are doubted and few are rejected
-    dense = min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and tame
-    residuals, means = (
-        _high_frequencies(sample, inliers, holes & wide, fit) if dense else _prediction_errors(sample, inliers, fit)
-    )
-    return _by_brightness(residuals, means), bool(dense)
+    if min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and tame:
+        cells = _by_brightness(*_high_frequencies(sample, inliers, holes & wide, fit))
+        if cells[2].any():  # or the holes have left no block whole
+            return cells, True
+    return _by_brightness(*_prediction_errors(sample, inliers, fit)), False
 
 
 def _prediction_errors(sample: Array, inliers: Array, fit: SpectralFit) -> tuple[Array, Array]:
