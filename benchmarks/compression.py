@@ -73,7 +73,7 @@ def run_bound(cubes: Iterable[tuple[str, Array]]) -> None:
             peer_seconds, peer = min(trials, key=lambda trial: len(trial[1]))
             sizes = f"{len(archive):,}", f"{len(peer):,}", f"{len(archive) / len(peer):.2f}"
             times = seconds, peer_seconds, expanding, _timed(partial(_from_sz3, peer))[0]
-            row(name, bound, *sizes, *(f"{each:.2f}" for each in times), f"{seconds / psnr_seconds:.1f}")
+            row(f"`{name}`", bound, *sizes, *(f"{each:.2f}" for each in times), f"{seconds / psnr_seconds:.1f}")
 
 
 def _to_sz3(values: Array, bound: float) -> bytes:

@@ -1,6 +1,7 @@
 """The default against the simpler choices, the paper's model and the plain command, over many kinds of damage."""
 
 import math
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from multiprocessing import get_context
@@ -65,7 +66,8 @@ def margin(truth: Array, cell: Cell) -> float:
     axes = ",".join(["row", "column", *["other"] * (truth.ndim - 2)])
 
     def score(**options: Any) -> float:
-        result = fctn_cli.restore(observed, command=command, error=False, threads=1, axes=axes, **options).values
+        with warnings.catch_warnings(action="ignore"):
+            result = fctn_cli.restore(observed, command=command, error=False, threads=1, axes=axes, **options).values
         return measure(truth, np.clip(result, 0, 1), 0, 1).mpsnr or 0.0
 
     simpler = [score(preset="paper", **asked), *([score()] if command == "quantize" else [])]
