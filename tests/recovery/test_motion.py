@@ -76,3 +76,9 @@ def test_what_does_not_move_is_not_filled_along_a_flow():
     assert "optical flow" not in filled(TRUTH, LOSSES["frames"], days)[1]
     fading = TRUTH[..., :1] * np.linspace(1, 0.5, 11, dtype=np.float32)
     assert "optical flow, on all samples" not in filled(fading, LOSSES["frames"])[1]
+
+
+def test_fast_uneven_motion_is_not_blended_with_a_still_interpolation():
+    still = pan(side=96, frames=1, speed=0)[..., 0]
+    truth, lost = np.stack([np.roll(still, round(10 * np.sin(k / 2.5)), 1) for k in range(15)], 3), np.s_[..., 1::2]
+    assert psnr(truth[lost], filled(truth, lost)[0][lost]) > 27.5

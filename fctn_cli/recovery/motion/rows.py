@@ -9,6 +9,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.parallel import each
+from fctn_cli.recovery.damage.holes import slices_with_samples
 from fctn_cli.recovery.motion.clips import MOST_COLOURS, as_clip, from_clip
 from fctn_cli.recovery.motion.filling import between, patch_holes
 from fctn_cli.recovery.motion.flow import has_flow
@@ -19,6 +20,7 @@ NAME = "optical flow"
 LEAST_KNOWN = 0.6  # the share of a typical frame that must be observed, for its flow to be measured
 PROBES = 3  # frames that are predicted from their neighbours, to see whether anything moves
 LEAST_SAVING = 0.05  # of a probe's squared error, that the flow must save
+VISIBLE, GHOSTLY = 0.03, 0.1  # a difference, in shares of the range, and the share of a frame at which it is a ghost
 
 
 def video_axis(task: Task) -> int | None:
@@ -43,8 +45,9 @@ def _fit(task: Task) -> Fit:
         return Fit({})
     trial = task.monitor.once(NAME, partial(_fill, task, place))
     cuts, share = trial["cuts"], 1.0
-    if cuts.any():  # A blend of both scenes would err least there, so the selector cannot be left to mix.
-        frames = np.unravel_index(task.held.index, task.start.shape)[place]
+    frames = np.unravel_index(task.held.index, task.start.shape)[place]
+    whole = _blend_would_ghost(task, trial["estimate"], place, frames, cuts)
+    if cuts.any() and not whole:  # A blend of both scenes would err least there, so the selector cannot be left to mix.
         share = float(task.held.among(~cuts[frames]).best_mix([task.start, trial["estimate"]])[1])
 
     def candidate(task: Task, filled: State) -> State:
@@ -56,7 +59,22 @@ def _fit(task: Task) -> Fit:
         return candidate(task, task.monitor.once(NAME, partial(_fill, task, place)))
 
     settings = {"axis": task.problem.origin[place], "frames_at_cuts": int(cuts.sum())}
-    return Fit(candidate(task, trial), again, settings, least_share=float(cuts.any()))
+    return Fit(candidate(task, trial), again, settings, least_share=float(whole or cuts.any()))
+
+
+def _blend_would_ghost(task: Task, moved: Array, place: int, frames: Array, cuts: Array) -> bool:
+    """Whether, in lost frames, `moved` is better than the start and so unlike it that a blend would show things twice.
+
+    `frames` has the frame of each held-out sample. These lie in longer gaps than the real ones, which the flow bridges
+    less well, so they would give the start too large a share.
+    """
+    assert task.start is not None
+    lost = ~slices_with_samples(task.samples.weight > 0, place) & ~cuts
+    held = task.held.among(lost[frames])
+    if len(held.index) <= len(frames) / 2 or held.error(moved) > held.error(task.start):
+        return False
+    unlike = np.abs(held.residual(moved) - held.residual(task.start)) > VISIBLE
+    return bool(unlike.mean() > GHOSTLY)
 
 
 def _clip(task: Task, place: int) -> tuple[Array, Array, Array]:
