@@ -77,9 +77,10 @@ def test_a_data_array_is_restored_as_its_file_is_and_keeps_its_labels(series, tm
 def test_dates_count_in_any_calendar(series):
     pytest.importorskip("cftime")
     data = series.where(series.when != series.when[3])
+    noleap = data.rename(when="time").convert_calendar("noleap").rename(time="when")
     dated, undated, model = (
         fctn_cli.restore(each, error=False).values.values
-        for each in (data, data.drop_vars("when").rename(when="time"), data.convert_calendar("noleap", dim="when"))
+        for each in (data, data.drop_vars("when").rename(when="time"), noleap)
     )
     assert np.abs(dated - series.values).max() < 0.3 * np.abs(undated - series.values).max()
     np.testing.assert_allclose(model, dated, atol=1e-4)

@@ -152,7 +152,7 @@ def test_gdal_finds_grids_in_feet_or_from_the_south_in_their_place(tmp_path, rew
     path = geotiff(tmp_path, crs, transform)
     with rasterio.open(path) as old, rasterio.open(rewrite(path, suffix)) as new:
         place = pyproj.Transformer.from_crs(old.crs.to_wkt(), new.crs.to_wkt(), always_xy=True).transform(*old.xy(1, 3))
-        assert new.read(1)[new.index(*place)] == old.read(1)[1, 3]
+        assert new.read(1)[tuple(map(int, new.index(*place)))] == old.read(1)[1, 3]
 
 
 def test_lat_and_lon_without_units_reach_a_geotiff(tmp_path, rewrite):
