@@ -5,7 +5,7 @@ from scipy.sparse.linalg import spsolve
 
 from fctn_cli.recovery.gaps.field import DIRECTIONS, LONG_RANGE, fit_field, krige
 from fctn_cli.recovery.gaps.multigrid import solve
-from tests.recovery.series import clouds, random_field, rms
+from tests.recovery.gaps.series import clouds, random_field, rms
 
 
 def laplacian(shape, edges):

@@ -3,7 +3,7 @@ import pytest
 
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Damage
-from tests.recovery.series import clouds, fill, random_field, rms
+from tests.recovery.gaps.series import clouds, fill, random_field, rms
 from tests.scenes import sampled
 
 SHAPE = (72, 72, 12)

@@ -12,7 +12,7 @@ from fctn_cli.recovery.problem import Context, Damage, Method
 from fctn_cli.recovery.restore import restore
 from fctn_cli.recovery.selection import window
 from fctn_cli.recovery.selection.holdout import gap_shaped
-from tests.recovery.series import clouds, fill, random_field, rms
+from tests.recovery.gaps.series import clouds, fill, random_field, rms
 from tests.scenes import psnr, sampled, scene
 
 TRUTH = scene((48, 52, 12))
