@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import sys
+import threading
 import time
 from types import FrameType
 
@@ -13,6 +14,7 @@ from fctn_cli.resources import available_cpus, available_memory
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
 UNWINDING_SECONDS = 3  # in which a further signal does not break off the clearing up after the first
+REPEAT_SECONDS = 0.02  # in which the process leaves the place that dropped a stop
 
 
 class Stopped(BaseException):
@@ -29,6 +31,16 @@ def stop_on_termination() -> None:
             last = time.monotonic()
             raise Stopped(signal.Signals(number).name)
 
+    def stop_again(lost: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that is raised in a destructor, or in a callback from C. So repeat the signal."""
+        nonlocal last
+        if not isinstance(lost.exc_value, Stopped):
+            return sys.__unraisablehook__(lost)
+        last = -math.inf
+        threading.Timer(REPEAT_SECONDS, os.kill, (os.getpid(), signal.Signals[str(lost.exc_value)])).start()
+        return None
+
+    sys.unraisablehook = stop_again
     # Schedulers warn of a time limit with SIGUSR1, SIGUSR2 or SIGXCPU. Under nohup, SIGHUP stays ignored.
     warnings = signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGHUP
     for number in (signal.SIGTERM, signal.SIGINT, *(n for n in warnings if signal.getsignal(n) != signal.SIG_IGN)):

@@ -128,6 +128,15 @@ def test_a_killed_run_resumes_to_the_same_result(fctn, big, number):
     assert not Path("out.npy.checkpoint").exists()
 
 
+def test_a_signal_that_lands_in_a_callback_from_c_still_stops_the_run():
+    code = (
+        "import ctypes, signal, time; from fctn_cli.cli.process import stop_on_termination; stop_on_termination()\n"
+        "ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))(); time.sleep(20)"
+    )
+    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert process.returncode == 1 and "Stopped: SIGTERM" in process.stderr and "ignored" not in process.stderr
+
+
 def interrupt(options, at):
     """Stop a job in the second half of the stage `at`. Return the stages that it began."""
     stages = []
