@@ -35,14 +35,16 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
     index = scattered_positions(known, np.random.default_rng(method.seed))
     fits = _whole_fits(problem, index, method, monitor)
     whole = fits[0]
-    if damage.outliers and damage.step and not _outliers_hold_up(problem, whole, index, method, monitor):
-        monitor.journal.warnings.append(plain.WARNING)
-        del fits, whole
-        return recover_scattered(_without_outliers(problem), method, monitor.within("plain"))
-    if damage.outliers and damage.step and 1 - whole.chance[known].mean() < plain.RARE:
-        rejected = known & (whole.chance < 0.5)
-        del fits, whole
-        return _without_samples(problem, rejected, method, monitor)
+    if damage.outliers and damage.step:
+        share = 1 - float(whole.chance[known].mean())
+        if not _outliers_hold_up(problem, whole, share, index, method, monitor):
+            monitor.journal.warnings.append(plain.WARNING)
+            del fits, whole
+            return recover_scattered(_without_outliers(problem), method, monitor.within("plain"))
+        if share < plain.WORTH_DOUBTING:
+            rejected = known & (whole.chance < 0.5)
+            del fits, whole
+            return _without_samples(problem, rejected, method, monitor)
     if known.all() and not (damage.outliers or whole.noise):
         return _unchanged(observed, None, method)
     levels, values = whole.levels, np.where(known, observed, 0)
@@ -99,7 +101,9 @@ def _without_samples(problem: Problem, rejected: Array, method: Method, monitor:
     return replace(recover_scattered(trusted, method, monitor.within("trusted")), outliers=rejected)
 
 
-def _outliers_hold_up(problem: Problem, whole: SpectralFit, held: Array, method: Method, monitor: Monitor) -> bool:
+def _outliers_hold_up(
+    problem: Problem, whole: SpectralFit, share: float, held: Array, method: Method, monitor: Monitor
+) -> bool:
     known = np.isfinite(problem.observed)
 
     def prediction(fit: SpectralFit) -> Array:
@@ -108,7 +112,6 @@ def _outliers_hold_up(problem: Problem, whole: SpectralFit, held: Array, method:
     def plain_prediction() -> Array:
         return prediction(_whole_fits(_without_outliers(problem), held, method, monitor.within("plain"))[0])
 
-    share = 1 - float(whole.chance[known].mean())
     return plain.outliers_hold_up(problem.observed[known], prediction(whole), share, plain_prediction)
 
 

@@ -12,7 +12,7 @@ from fctn_cli.arrays import Array
 
 AGREEMENT = 0.03  # two estimates of the outliers' share that are this close need no further check
 WORSE = 1.03  # a ratio of squared errors: a sound model comes within 1.5% of the plain one, and one that snaps 7% above
-RARE = 0.015  # with a smaller share of outliers, doubting every sample costs more than it gains
+WORTH_DOUBTING = 0.015  # with a smaller share of outliers, doubting every sample costs more than it gains
 
 WARNING = (
     "Outliers cannot be told from the dither at so few levels, so none were removed. "
