@@ -34,11 +34,11 @@ def stop_on_termination() -> None:
     def stop_again(lost: "sys.UnraisableHookArgs") -> None:
         """Python drops an exception that is raised in a destructor, or in a callback from C. So repeat the signal."""
         nonlocal last
-        if not isinstance(lost.exc_value, Stopped):
-            return sys.__unraisablehook__(lost)
-        last = -math.inf
-        threading.Timer(REPEAT_SECONDS, os.kill, (os.getpid(), signal.Signals[str(lost.exc_value)])).start()
-        return None
+        if isinstance(lost.exc_value, Stopped):
+            last = -math.inf
+            threading.Timer(REPEAT_SECONDS, os.kill, (os.getpid(), signal.Signals[str(lost.exc_value)])).start()
+        else:
+            sys.__unraisablehook__(lost)
 
     sys.unraisablehook = stop_again
     # Schedulers warn of a time limit with SIGUSR1, SIGUSR2 or SIGXCPU. Under nohup, SIGHUP stays ignored.
