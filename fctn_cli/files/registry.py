@@ -278,7 +278,7 @@ def _why_unreadable(start: bytes, named: Format | None) -> str:
 
 def format_of_output(path: Path, header: Header) -> Format:
     suffix = suffix_of(path)
-    if header.format == "frames" and path.is_dir():
+    if header.format == "frames" and path.is_dir() and suffix not in input_suffixes():
         return format_named("frames")
     if not suffix and header.format in ("envi", "frames", "video", "gif"):  # as their inputs, or folders of frames
         return format_named("envi" if header.format == "envi" else "frames")

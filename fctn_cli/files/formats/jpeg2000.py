@@ -130,4 +130,3 @@ def write(result: Result) -> None:
             file.seek(-len(_END), 2)
             if file.read() != _END:  # GDAL reports no failure of the last write
                 raise OSError(f"{result.path.name} could not be written whole. Is the disk full?")
-    result.path.with_name(f"{result.path.name}.aux.xml").unlink(missing_ok=True)  # it described the file replaced

@@ -1,18 +1,21 @@
 """The format of folders. A stack's result has a file like each input, and any other cube becomes numbered frames."""
 
-import tempfile
-from contextlib import ExitStack
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.errors import InputError
 from fctn_cli.files import registry
+from fctn_cli.files.access.folders import zarr_marker
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.reading import Request, Stored, shape_text
 from fctn_cli.files.access.regions import inverse, permuted, spelled_out, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes, with_nodata
-from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.atomic import DERIVED, atomic_path, together
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import gather
 from fctn_cli.files.stacks import layout, names
@@ -76,38 +79,89 @@ def keeps(header: Header) -> set[str]:
 def outputs(path: Path, header: Header) -> list[Path]:
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file, and the frames need a folder. Choose another output with -o.")
+    if zarr_marker(path) or zarr_marker(path.absolute().parent):
+        raise InputError(f"{path} is a Zarr store or lies in one, and frames need a folder. Choose another with -o.")
     paths = [path / _renamed(PurePosixPath(name), None) for name in header.metadata["frames"]["names"]]
-    present = filter(is_data, path.iterdir()) if path.is_dir() else ()
-    if others := {file for file in present if kind_of(file) in (kind_of(paths[0]), *FRAMES)} - set(paths):
-        raise InputError(f"{path} holds other pictures, such as {min(others).name}. Write the frames to a new folder.")
+    if others := set(_like_frames(path, paths)) - set(paths):
+        name = min(others).relative_to(path)
+        raise InputError(f"{path} holds other pictures, such as {name}. Write the frames to a new folder.")
     first = next(layout.recalled(header))[0]
     entry, first = registry.plan_output(paths[0], first, False)
     return [file for each in paths for file in entry.outputs(each, first)]
 
 
+def _like_frames(folder: Path, frames: list[Path]) -> Iterator[Path]:
+    """Yield the data in `folder` that could pass for part of a result with these `frames`, such as an older one's."""
+    kinds, stems = (kind_of(frames[0]), *FRAMES), {frame.with_suffix("") for frame in frames}
+    nested = _is_own(folder) or any(frame.parent != folder for frame in frames)
+    for file in filter(is_data, folder.rglob("*") if nested else folder.glob("*")):
+        hidden = any(part.startswith(".") for part in file.relative_to(folder).parts)
+        if not hidden and (kind_of(file) in kinds or file.with_suffix("") in stems):
+            yield file
+
+
+def _is_own(folder: Path) -> bool:
+    return registry.suffix_of(folder) == ".frames"
+
+
+@contextmanager
+def _new_folder(path: Path, files: list[Path]) -> Iterator[Path]:
+    """Yield the folder in which to write the `files` of a result at `path`.
+
+    The old folder is replaced in one step. One that has other uses stays, and its files are replaced at the end.
+    """
+    real, tops = path.resolve(), {file.relative_to(path).parts[0] for file in files}
+    if real.is_dir() and not (
+        (_is_own(path) or all(each.name in tops or each.name.endswith(DERIVED) for each in real.iterdir()))
+        and os.access(real.parent, os.W_OK | os.X_OK)
+        and not (os.path.ismount(real) or Path.cwd().is_relative_to(real))
+    ):
+        with together([real]):
+            yield real
+        return
+    with atomic_path(path) as folder:
+        folder.mkdir()
+        if real.is_dir():
+            shutil.copymode(real, folder)
+        yield folder
+        if real.is_dir():
+            _carry_over(real, folder)
+
+
+def _carry_over(old: Path, new: Path) -> None:
+    """Give the new folder what the user has put beside the old frames."""
+    for path in old.iterdir():
+        target = new / path.name
+        described = (new / path.name.removesuffix(ending) for ending in DERIVED if path.name.endswith(ending))
+        if any(map(Path.exists, described)) or path.match(".fctn-*.part") or (target.exists() and is_data(path)):
+            continue
+        if path.is_dir() and not path.is_symlink():
+            target.mkdir(exist_ok=True)
+            _carry_over(path, target)
+        elif not target.exists():
+            try:
+                os.link(path, target, follow_symlinks=False)
+            except OSError:  # a file system without links, or another user's file
+                shutil.copy2(path, target, follow_symlinks=False)
+
+
 def write(result: Result) -> None:
     header, frames = result.header, result.header.metadata["frames"]
-    # An existing folder may hold other things, so it is kept, and the files move in once all are written.
-    exists = result.path.is_dir()
-    with ExitStack() as resources:
-        folder = result.path if exists else resources.enter_context(atomic_path(result.path))
-        folder.mkdir(exist_ok=True)
-        staging = Path(resources.enter_context(tempfile.TemporaryDirectory(".part", ".fctn-", folder)))
+    with _new_folder(result.path, outputs(result.path, header)) as folder, ExitStack() as resources:
         # The result comes in blocks of rows, and goes out date by date.
         spooled = replace(
-            result, path=staging / "spool", header=with_nodata(header, Target(folder, "", result.has_missing))
+            result, path=folder / "spool", header=with_nodata(header, Target(folder, "", result.has_missing))
         )
         spool = RawArray(resources.enter_context(spooled.scratch_file()), header.shape, spooled.header.dtype).allocate()
         spooled.fill(spool)
         values = Values(Stored(spooled.header, spool, [result.path]), range(len(header.shape)))
         gains = frames.get("gains") and layout.keeps_storage(header)
         for index, (name, (own, place)) in enumerate(zip(frames["names"], layout.recalled(header), strict=True)):
-            (path := staging / name).parent.mkdir(parents=True, exist_ok=True)
+            (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
             entry, adapted = registry.plan_output(path, own, result.has_missing)
             with ExitStack() as files:
                 part, source = _Part(values, own, place, gains), _source(result, index, files)
                 entry.write(Result(path, adapted, part, result.has_missing, source, own.format != entry.name))
-        _move(staging, folder)
 
 
 class _Part:
@@ -136,13 +190,3 @@ def _source(result: Result, index: int, resources: ExitStack) -> Stored | None:
     if index >= len(members) or not (members[index].header.dataset or members[index].has_alpha):
         return None
     return resources.enter_context(members[index].opened())
-
-
-def _move(source: Path, folder: Path) -> None:
-    for path in source.iterdir():
-        if path.is_dir() and not is_data(path):
-            (folder / path.name).mkdir(exist_ok=True)
-            _move(path, folder / path.name)
-        else:
-            with atomic_path(folder / path.name) as temporary:
-                path.rename(temporary)

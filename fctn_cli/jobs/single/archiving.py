@@ -16,6 +16,7 @@ from fctn_cli.compression.encoded import Encoded
 from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, atomic_path, check_measurements, member_steps, summarize, undeclared_nodata
+from fctn_cli.files.atomic import written
 from fctn_cli.jobs.reports.notices import idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
@@ -63,7 +64,7 @@ def run_compress(settings: Settings, progress: Progress) -> Report:
                         write_archive(temporary, encoded, header.to_json())
                     results = {
                         "missing_share": missing_share,
-                        **describe_archive(Archive(encoded, header), output.stat().st_size),
+                        **describe_archive(Archive(encoded, header), written(output).stat().st_size),
                         **asdict(quality),
                         "stages": _stages(encoded, settings),
                         "warnings": [*cube.warnings, *doubts],

@@ -11,9 +11,10 @@ from pathlib import Path
 from filelock import Timeout, UnixFileLock
 
 from fctn_cli.errors import InputError, OutputBusy
-from fctn_cli.files.atomic import remove_leftovers
+from fctn_cli.files.atomic import remove_leftovers, together
+from fctn_cli.jobs.reports.summary import read_report
 from fctn_cli.jobs.single.checkpoint import Checkpoint, checkpoint_folder, unfinished
-from fctn_cli.jobs.single.outputs import extra_outputs, side_files
+from fctn_cli.jobs.single.outputs import extra_outputs, preview_path, side_files
 from fctn_cli.jobs.single.settings import Settings
 
 LONGEST_NAME = 255  # bytes
@@ -28,10 +29,14 @@ class Claim:
     stamp: str
     named: list[Path]  # the files and folders that the user knows the outputs by
     found: dict[Path, tuple[int, int] | None]  # the version of each file that was there at the start
+    outdated: list[Path]  # an earlier result's report and preview, if this job writes none
 
     @contextmanager
     def writing(self, checkpoint: Checkpoint | None = None) -> Iterator[None]:
-        """Enclose the writing of all the outputs. A run that is killed within it may replace them the next time."""
+        """Enclose the writing of all the outputs, which appear together at the end.
+
+        A run that is killed within it may replace them the next time.
+        """
         if path := self._rewritten():  # the file system has no locks, or the writer is not fctn
             raise InputError(f"{path} was written by another run during this one. Choose another name.")
         marker = checkpoint or Checkpoint(self.output, self.stamp)
@@ -39,7 +44,8 @@ class Claim:
         marker.begin()
         remove_leftovers(self.named)
         try:
-            yield
+            with together(self.named, self.outdated):
+                yield
         except BaseException:
             if not (begun or self._rewritten()):  # there is neither saved work nor half a set of outputs
                 marker.remove()
@@ -68,11 +74,21 @@ def claim(
     with ExitStack() as locks:
         for path in named:
             locks.enter_context(locked(path))
+        remove_leftovers(named)  # first, since a folder that a killed run had set aside comes back
         found = {file: _version(file) for file in files}
         if not (settings.overwrite or stamp in unfinished(output)):
             for file in (file for file, version in found.items() if version):
                 raise InputError(f"{file} exists. Add --overwrite to replace it, or choose another name.")
-        yield Claim(output, stamp, named, found)
+        earlier = _earlier_sides(output) if settings.overwrite else []
+        yield Claim(output, stamp, named, found, [path for path in earlier if path not in sides])
+
+
+def _earlier_sides(output: Path) -> list[Path]:
+    """The report and the preview that an earlier run left beside `output`."""
+    report = read_report(path := output.with_name(output.name + ".json"))
+    if report is None:
+        return []
+    return [path, *([preview_path(output)] if report["settings"].get("preview") else [])]
 
 
 @contextmanager

@@ -259,7 +259,6 @@ def write(result: Result) -> None:
                 found = zlib.crc32(raster.read(bands, window=_window(region)).data, found)
         if found != written:
             raise OSError(f"{result.path.name} does not read back as it was written")
-    result.path.with_name(f"{result.path.name}.aux.xml").unlink(missing_ok=True)  # it described the file replaced
 
 
 def _profile(result: Result, count: int) -> dict[str, Any]:
