@@ -41,6 +41,10 @@ def _start(path: Path) -> bytes:
         return file.read(LENGTH)
 
 
+def is_glob(path: Path) -> bool:
+    return re.search(r"[*?[]", str(path)) is not None and not path.exists()
+
+
 def is_hdf5(path: Path, start: bytes) -> bool:
     """The signature may follow a user block of 512 bytes, or of 1024, 2048 and so on."""
     offset, size = 0, path.stat().st_size

@@ -1,1 +1,1 @@
-"""One module or package for each file format. `fctn_cli.files.registry` lists them."""
+"""One module or package for each file format. `table.py` lists them."""

@@ -1,12 +1,12 @@
 """What a format is: the Protocol that its module meets, and the facts that are known without loading that module."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
 from fctn_cli.errors import InputError
-from fctn_cli.files.access.reading import Dataset, Request, Stored
+from fctn_cli.files.access.reading import Dataset, Request, Stored, no_warnings
 from fctn_cli.files.access.writing import Result, Target
 from fctn_cli.files.header import Header
 
@@ -71,8 +71,14 @@ class Format:
         listing = self._driver().list_datasets
         return listing(path) if listing else []
 
-    def adapt(self, header: Header, target: Target) -> Header:
-        return self._writer().adapt(header, target)
+    def adapt(self, header: Header, path: Path, has_missing: bool) -> Header:
+        """Return `header` as this format will store it at `path`."""
+        with no_warnings():
+            adapted = self._writer().adapt(header, Target(path, self.name, has_missing))
+        moved = header.rearranged(adapted.shape, adapted.axes)
+        return replace(
+            adapted, format=self.name, coordinates=moved.coordinates, coordinate_units=moved.coordinate_units
+        )
 
     def outputs(self, path: Path, header: Header) -> list[Path]:
         """Return the files by which a result at `path` is known."""

@@ -9,13 +9,13 @@ from pathlib import Path, PurePosixPath
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.errors import InputError
-from fctn_cli.files import registry
 from fctn_cli.files.access.folders import zarr_marker
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.reading import Request, Stored, shape_text
 from fctn_cli.files.access.regions import inverse, permuted, spelled_out, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes, with_nodata
 from fctn_cli.files.atomic import DERIVED, atomic_path, together
+from fctn_cli.files.formats import table
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import gather
 from fctn_cli.files.stacks import layout, names
@@ -39,7 +39,7 @@ def adapt(header: Header, target: Target) -> Header:
     paths = [PurePosixPath(name) for name in frames["names"]]
     for suffix in (None, ".tif"):
         try:
-            entry, _ = registry.plan_output(target.path / _renamed(paths[0], suffix), first, target.has_missing)
+            entry, _ = table.plan_output(target.path / _renamed(paths[0], suffix), first, target.has_missing)
         except InputError:
             continue
         if entry.written_as is None:
@@ -53,7 +53,7 @@ def adapt(header: Header, target: Target) -> Header:
 def _renamed(path: PurePosixPath, suffix: str | None) -> str:
     """Return a name that stays within the folder, wherever the header came from."""
     name = "/".join(part for part in path.parts if part.strip("./"))
-    return name if suffix is None else name[: len(name) - len(registry.suffix_of(Path(name)))] + suffix
+    return name if suffix is None else name[: len(name) - len(table.suffix_of(Path(name)))] + suffix
 
 
 def _as_frames(header: Header, target: Target) -> Header:
@@ -72,7 +72,7 @@ def _as_frames(header: Header, target: Target) -> Header:
 
 def keeps(header: Header) -> set[str]:
     name, (first, _) = header.metadata["frames"]["names"][0], next(layout.recalled(header))
-    entry, first = registry.plan_output(Path(name), first, False)
+    entry, first = table.plan_output(Path(name), first, False)
     return set(entry.keeps(first))
 
 
@@ -86,7 +86,7 @@ def outputs(path: Path, header: Header) -> list[Path]:
         name = min(others).relative_to(path)
         raise InputError(f"{path} holds other pictures, such as {name}. Write the frames to a new folder.")
     first = next(layout.recalled(header))[0]
-    entry, first = registry.plan_output(paths[0], first, False)
+    entry, first = table.plan_output(paths[0], first, False)
     return [file for each in paths for file in entry.outputs(each, first)]
 
 
@@ -101,7 +101,7 @@ def _like_frames(folder: Path, frames: list[Path]) -> Iterator[Path]:
 
 
 def _is_own(folder: Path) -> bool:
-    return registry.suffix_of(folder) == ".frames"
+    return table.suffix_of(folder) == table.FRAMES_SUFFIX
 
 
 @contextmanager
@@ -158,7 +158,7 @@ def write(result: Result) -> None:
         gains = frames.get("gains") and layout.keeps_storage(header)
         for index, (name, (own, place)) in enumerate(zip(frames["names"], layout.recalled(header), strict=True)):
             (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
-            entry, adapted = registry.plan_output(path, own, result.has_missing)
+            entry, adapted = table.plan_output(path, own, result.has_missing)
             with ExitStack() as files:
                 part, source = _Part(values, own, place, gains), _source(result, index, files)
                 entry.write(Result(path, adapted, part, result.has_missing, source, own.format != entry.name))

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fctn_cli.errors import InputError
-from fctn_cli.files import registry
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.folders import matches
 from fctn_cli.files.access.reading import Request
+from fctn_cli.files.formats import table
 from fctn_cli.files.stacks.names import has_date, natural
 from fctn_cli.files.stacks.request import StackRequest
 
@@ -39,19 +39,19 @@ def data_files(request: StackRequest) -> tuple[Path, list[Path]]:
 
 def is_data(path: Path) -> bool:
     """Whether a file or store could be a member of a stack."""
-    suffix = registry.suffix_of(path)
+    suffix = table.suffix_of(path)
     if path.name.startswith(".") or suffix in (".hdr", ".frames"):
         return False
     if not suffix or suffix in signatures.ENVI_SUFFIXES:
         return path.is_file() and bool(signatures.envi_header_of(path) or signatures.nifti_header_of(path))
-    entry = next((entry for entry in registry.FORMATS if suffix in entry.suffixes), None)
+    entry = next((entry for entry in table.FORMATS if suffix in entry.suffixes), None)
     if entry is None or (suffix == ".png" and path.with_suffix(".json").is_file() and _is_result(path.stem)):
         return False  # the second is the preview of an earlier result
     return path.is_file() or (entry.is_store and path.is_dir()) or (path.is_symlink() and not path.exists())
 
 
 def _is_result(name: str) -> bool:
-    return registry.suffix_of(Path(name)) in registry.input_suffixes()
+    return table.suffix_of(Path(name)) in table.input_suffixes()
 
 
 def _is_folder(path: Path) -> bool:
@@ -73,7 +73,7 @@ def _within(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]
 
 
 def kind_of(path: Path) -> str:
-    suffix = registry.suffix_of(path)
+    suffix = table.suffix_of(path)
     return _SAME_KIND.get(suffix, suffix)
 
 

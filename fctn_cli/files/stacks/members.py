@@ -12,10 +12,10 @@ import numpy as np
 
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
-from fctn_cli.files import registry
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Request, Stored, no_warnings
 from fctn_cli.files.axes import UNKNOWN, has_plane
+from fctn_cli.files.formats import table
 from fctn_cli.files.guess import candidate_planes, name_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import maps
@@ -104,7 +104,7 @@ def listed(words: Sequence[str]) -> str:
 
 def _read(request: Request) -> Stored:
     with plain_errors(request.path), no_warnings():
-        stored = registry.format_of_input(request.path).read(request)
+        stored = table.format_of_input(request.path).read(request)
     request.check_array(stored.header.shape, stored.header.dtype)
     return stored
 
