@@ -4,7 +4,6 @@ import sys
 import numpy as np
 import pytest
 
-from fctn_cli.errors import InputError
 from fctn_cli.jobs.batch.shards import Shard, choose_shard
 
 
@@ -121,10 +120,16 @@ def test_an_array_covers_every_shard(monkeypatch, tasks):
         assert choose_shard(None) == Shard(number, len(tasks))
 
 
-def test_an_uneven_array_needs_the_flag(monkeypatch):
-    in_array(monkeypatch, ID=2, MIN=1, MAX=9, STEP=1, COUNT=3)
-    with pytest.raises(InputError, match="--shard I/N"):
-        choose_shard(None)
+def test_failed_tasks_that_are_submitted_again_share_what_is_left(cube, config, fctn, start, reports, monkeypatch):
+    """SLURM gives a step of 1 for a list of tasks, such as --array=2,4."""
+    cube()
+    path = config(sr=[0.3, 0.4, 0.5, 0.6])
+    fctn("batch", path, "--shard", "1/4"), fctn("batch", path, "--shard", "3/4")
+    in_array(monkeypatch, MIN=2, MAX=4, STEP=1, COUNT=2)
+    tasks = [start("-m", "fctn_cli", "batch", path, SLURM_ARRAY_TASK_ID=task) for task in "24"]
+    logs = "".join(task.communicate()[1] for task in tasks)
+    assert [task.returncode for task in tasks] == [0, 0], logs
+    assert sorted(re.findall(r"Wrote \S+_sr([\d.]+)_", logs)) == ["0.4", "0.6"] and len(reports()) == 4
     assert choose_shard("2/3") == Shard(2, 3)
 
 

@@ -81,6 +81,8 @@ def _from_array(array: ArrayVariables) -> Shard:
         tasks = range(first, last + 1, step)
         if task in tasks and count in (None, len(tasks)):
             return Shard(tasks.index(task) + 1, len(tasks), guess)
+        if count is not None and first <= task <= last:  # a list such as 2,4, of which no task knows its place
+            return Shard(guess=f"The array's {count} tasks are no range, so each takes the jobs that no other has.")
     shown = ", ".join(f"{name}={text}" for name, text in texts if text)
     raise InputError(
         f"{array.scheduler}'s variables ({shown}) give no evenly spaced range of tasks, so the share is unknown. "
