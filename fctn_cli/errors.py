@@ -2,6 +2,9 @@
 
 import errno
 import re
+import unicodedata
+
+from fctn_cli.resources import ulimit
 
 # How a lack of memory reads when it meets a thread's start, a library's loading or a library's own allocator.
 NO_MEMORY = re.compile(r"can't start new thread|failed to map segment|cannot allocate memory|insufficient memory", re.I)
@@ -23,6 +26,7 @@ def one_line(error: BaseException) -> str:
         text = str(error)
     elif isinstance(error, MemoryError) or number == errno.ENOMEM or NO_MEMORY.search(str(error)):
         text = "Out of memory. Give a lower --max-memory, and the work is cut into smaller blocks."
+        text += f" Or raise the limit, {limit}." if (limit := ulimit()) else ""
     elif number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or SHORT_WRITE.search(str(error)):
         text = "The disk is full. Make room, then run the same command again."
     elif isinstance(error, OSError):
@@ -32,3 +36,8 @@ def one_line(error: BaseException) -> str:
             f"Unexpected {type(error).__name__}: {error}. Set FCTN_TRACEBACK=1 for the details, and please report it."
         )
     return " ".join(text.splitlines())
+
+
+def printable(text: str) -> str:
+    """`text` with ? for each letter that a terminal would obey and not show. Names and attributes can hold any."""
+    return "".join(letter if letter.isprintable() or unicodedata.category(letter) == "Zs" else "?" for letter in text)

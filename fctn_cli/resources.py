@@ -6,13 +6,56 @@ import re
 import resource
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 CGROUP_ROOT, CGROUP_MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # A job's CPUs on this machine, under SLURM (two), PBS Pro, Torque, LSF and Grid Engine. The first that is set counts.
 CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC", "NSLOTS")
-# Address space that libraries, threads' stacks and allocators reserve and never touch. `ulimit -v` counts it.
-RESERVED_BYTES = 1 << 30
+# The limits that count address space, and how much of it all the libraries together reserve and never touch.
+ULIMITS = {resource.RLIMIT_AS: ("ulimit -v", 640 << 20), resource.RLIMIT_DATA: ("ulimit -d", 100 << 20)}
+FILE_LIBRARIES = 0.4  # the share of that which a job takes if it loads no compiler and no optical flow
+THREAD_RESERVE = 90 << 20  # a further thread's stack, and its buffer in each copy of OpenBLAS
+THREADS_SHARE = 0.2  # of what the libraries leave. It is fixed, so that the blocks do not depend on the threads.
+LEAST_BYTES = 220 << 20  # that the smallest job really uses
+
+
+@dataclass(frozen=True)
+class Ulimit:
+    """A limit on address space. A library that meets it may crash or try again for ever, so jobs stay well within."""
+
+    name: str
+    size: int
+    reserved: int
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.size >> 10}"
+
+    @property
+    def threads(self) -> int:
+        return 1 + int(THREADS_SHARE * max(self.size - self.reserved, 0) / THREAD_RESERVE)
+
+    @property
+    def memory(self) -> int:
+        return max(int((1 - THREADS_SHARE) * (self.size - self.reserved)), self.size // 4)
+
+    def shortfall(self, restores: bool) -> str | None:
+        """Why a job cannot run within this limit, if it cannot."""
+        least = int(self.reserved * (1 if restores else FILE_LIBRARIES)) + LEAST_BYTES
+        if self.size >= least:
+            return None
+        return f"{self} is too little for fctn's libraries. Raise it to {least >> 10} or more, or to unlimited."
+
+
+def ulimit() -> Ulimit | None:
+    """The tightest limit on address space, if there is any."""
+    sizes = {kind: resource.getrlimit(kind)[0] for kind in ULIMITS}
+    limits = [
+        Ulimit(name, sizes[kind], reserved)
+        for kind, (name, reserved) in ULIMITS.items()
+        if sizes[kind] != resource.RLIM_INFINITY
+    ]
+    return min(limits, key=lambda limit: limit.size - limit.reserved, default=None)
 
 
 def _read(path: Path) -> str:
@@ -42,6 +85,7 @@ def _scheduled_cpus() -> list[int]:
 def available_cpus() -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += _scheduled_cpus()
+    limits += [limit.threads] if (limit := ulimit()) else []
     for group in _cgroups("cpu"):
         quota = _read(group / "cpu.max").split() or [
             _read(group / f"cpu.cfs_{part}_us") for part in ("quota", "period")
@@ -63,10 +107,13 @@ def available_memory() -> int:
     for group in _cgroups("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             limits += _positive(_read(group / name))
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            limits.append(max(limit - RESERVED_BYTES, limit // 2))
+    limits += [limit.memory] if (limit := ulimit()) else []
     return min(limits)
+
+
+def without_hdf5_locks() -> None:
+    """Call before netCDF4 is loaded, which has no other switch. HDF5 fails where a file system refuses its locks."""
+    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
 
 
 def peak_memory() -> int:

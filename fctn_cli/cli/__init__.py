@@ -8,6 +8,7 @@ import typer
 
 from fctn_cli.cli import batch, complete, compress, expand, info, quantize, robust, summary
 from fctn_cli.cli.process import explain, stop_on_termination
+from fctn_cli.errors import printable
 from fctn_cli.jobs.cluster import ClusterError
 
 app = typer.Typer(
@@ -51,7 +52,7 @@ def run(arguments: list[str]) -> int:
             raise
         message, code = (str(error), 1) if isinstance(error, ClusterError) else explain(error)
         with suppress(OSError):  # after a hang-up there is no terminal
-            print(f"fctn: {message}", file=sys.stderr)
+            print(f"fctn: {printable(message)}", file=sys.stderr)
         return code
 
 

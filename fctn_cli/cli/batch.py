@@ -10,7 +10,7 @@ from fctn_cli.cli.flags import takes
 from fctn_cli.cli.job import closing_words
 from fctn_cli.cli.process import prepare_libraries, reuse_freed_memory
 from fctn_cli.cli.progress import log, showing_progress
-from fctn_cli.errors import InputError
+from fctn_cli.errors import InputError, printable
 from fctn_cli.options import MACHINE
 
 if TYPE_CHECKING:
@@ -79,7 +79,6 @@ def _tell(count: str, job: "Job", ending: "Ending") -> None:
 
 def _list(jobs: list["Job"], overwrite: bool) -> None:
     from fctn_cli.jobs.batch.runner import DoneCheck
-    from fctn_cli.jobs.reports.summary import printable
 
     is_done = DoneCheck()
     for job in jobs:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from fctn_cli.errors import InputError
+from fctn_cli.errors import InputError, printable
 from fctn_cli.options import FLAGS, INPUT, PANELS, PATHS, flag, value_type
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -68,5 +68,5 @@ def _merged(name: str, given: Any) -> Any:
     repeated = f"{flag(name)} is given more than once ({', '.join(map(str, values))})"
     if FLAGS[name].panel == INPUT or name in PATHS:  # the last alone would leave out data or a file
         raise InputError(f"{repeated}, but takes one value. Keep one, and run the command once for each.")
-    print(f"{repeated}. The last counts.", file=sys.stderr)  # as where a script overrides its defaults
+    print(printable(f"{repeated}. The last counts."), file=sys.stderr)  # as where a script overrides its defaults
     return given[-1]

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from fctn_cli.cli.flags import Input, takes
+from fctn_cli.cli.process import prepare_libraries
+from fctn_cli.errors import printable
 from fctn_cli.options import READING
 
 
@@ -17,6 +19,7 @@ def info(
 
     For an archive, show also its promise and its measured errors.
     """
+    prepare_libraries(None)
     from fctn_cli.jobs.single.info import inspect
     from fctn_cli.jobs.single.settings import Settings
 
@@ -43,7 +46,7 @@ def _as_text(facts: dict[str, Any]) -> str:
         **(_archive_rows(facts) if "promise" in facts else {}),
     }
     lines = [*rows.items(), *((kind, line) for kind in ("note", "warning") for line in facts[f"{kind}s"])]
-    return "\n".join(f"{name:9}{value}" for name, value in lines if value)
+    return "\n".join(printable(f"{name:9}{value}") for name, value in lines if value)
 
 
 def _archive_rows(facts: dict[str, Any]) -> dict[str, str]:

@@ -10,9 +10,9 @@ import time
 from types import FrameType
 
 from fctn_cli.errors import InputError, one_line
-from fctn_cli.resources import available_cpus, available_memory
+from fctn_cli.resources import available_cpus, available_memory, ulimit, without_hdf5_locks
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -3, -4, -8  # from glibc's malloc.h
 UNWINDING_SECONDS = 3  # in which a further signal does not break off the clearing up after the first
 REPEAT_SECONDS = 0.02  # in which the process leaves the place that dropped a stop
 
@@ -51,6 +51,12 @@ def prepare_libraries(threads: int | None) -> None:
     """Call before numpy is imported: its BLAS starts a thread for each of the machine's CPUs when it loads."""
     if "numpy" in sys.modules:
         return
+    if limit := ulimit():
+        if reason := limit.shortfall(restores=False):
+            raise InputError(reason)
+        threads = 1  # each copy of OpenBLAS would reserve a buffer for each of its threads at once
+        _mallopt(M_ARENA_MAX, 1)  # and glibc 64 MiB for each
+    without_hdf5_locks()
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search for them reads every installed package
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = str(max(threads or available_cpus(), 1))
@@ -59,11 +65,15 @@ def prepare_libraries(threads: int | None) -> None:
 def reuse_freed_memory(allowed: int | None) -> None:
     """glibc hands each freed array back to the kernel, which must clear it for the next one. Let it keep a few."""
     kept = min((allowed or available_memory()) // 32, 256 << 20)
+    _mallopt(M_MMAP_THRESHOLD, min(kept // 2, 32 << 20))
+    _mallopt(M_TRIM_THRESHOLD, kept)
+    if kept >= 128 << 20:  # the threshold cannot be raised further, so stop mapping large arrays at all
+        _mallopt(M_MMAP_MAX, 0)
+
+
+def _mallopt(setting: int, value: int) -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, min(kept // 2, 32 << 20))
-        mallopt(M_TRIM_THRESHOLD, kept)
-        if kept >= 128 << 20:  # the threshold cannot be raised further, so stop mapping large arrays at all
-            mallopt(M_MMAP_MAX, 0)
+        mallopt(setting, value)
 
 
 def explain(error: BaseException) -> tuple[str, int]:

@@ -1,10 +1,13 @@
 """Logs and progress on stderr: a bar on a terminal, and otherwise a plain line now and then."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from fctn_cli.errors import printable
 
 LINE_INTERVAL = 20  # seconds between two lines of progress in a log file
 
@@ -15,7 +18,9 @@ class _ToStderr(logging.Handler):
     """Looks stderr up at each line, since the bar redirects it while it is shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), file=sys.stderr)
+        text = record.getMessage()
+        for line in text.splitlines() if os.environ.get("FCTN_TRACEBACK") else [text]:
+            print(printable(line), file=sys.stderr)
 
 
 def start_logging(quiet: bool) -> None:

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from fctn_cli.cli.process import prepare_libraries
 from fctn_cli.cli.progress import log, start_logging
-from fctn_cli.errors import InputError
+from fctn_cli.errors import InputError, printable
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 COLUMNS = {
@@ -28,6 +29,7 @@ def summary(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="The plot (default FOLDER/summary.png).")] = None,
 ) -> None:
     """Gather reports into a table, a CSV file and a plot of quality against what was swept, and against time."""
+    prepare_libraries(1)
     from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME, gather, write_csv
     from fctn_cli.jobs.reports.summary_plot import draw_summary
 
@@ -56,7 +58,7 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from fctn_cli.jobs.reports.summary import printable, varying
+    from fctn_cli.jobs.reports.summary import varying
 
     columns = {key: (key, "{}") for key in ("input", "command", *varying(rows))}
     columns |= {key: column for key, column in COLUMNS.items() if key in rows[0]}

@@ -133,3 +133,21 @@ def test_the_preview_of_robust_shows_the_picture_that_changed(fctn):
     fctn("robust spots.npy --effort fast -o out.npy")
     red, _, blue = np.asarray(Image.open("out.npy.png"), int)[:, 2 * (PANEL + MARGIN) :][:, : PANEL + MARGIN].T
     assert np.count_nonzero(red > blue + 100) == 6 * 8 * (PANEL // 40) ** 2
+
+
+@pytest.mark.parametrize("code", ["\x1b[2J", "\x9b2J", "\x07", "\u202e"])
+def test_what_a_file_says_cannot_steer_the_terminal(fctn, code):
+    with h5py.File("odd.h5", "w") as file:
+        file.create_dataset(f"a{code}b", data=scene((12, 14, 3))).attrs["units"] = f"µm\u00a0{code}"
+        file["flat"] = np.ones((12, 14))
+    runs = [
+        fctn("info odd.h5"),
+        fctn("info odd.h5 --json"),
+        fctn("info odd.h5 --dataset none", code=2),
+        fctn("compress odd.h5 --max-error 0.1 -o small.h5"),
+        fctn("info small.h5"),
+        fctn("complete odd.h5 -o", f"out{code}.npy"),
+        fctn("summary ."),
+    ]
+    assert not any(code[0] in run.out + run.err for run in runs)
+    assert "µm\u00a0?" in runs[0].out and "a?" in runs[2].err and "a?" in runs[5].err

@@ -26,6 +26,7 @@ from fctn_cli.jobs.single.outputs import extra_outputs, fingerprint, report_path
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import READING
+from fctn_cli.resources import without_hdf5_locks
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,7 @@ def _check_folder(folder: Path) -> None:
 def _attempt_on_worker(job: Job, overwrite: bool, allowance: Allowance) -> Ending:
     if not job.config.parent.is_dir():
         return Ending("failed", reason=f"The worker cannot see {job.config.parent}. Run from a shared file system.")
+    without_hdf5_locks()
     limits = {"threads": allowance.threads, "max_memory": job.settings.max_memory or allowance.memory}
     job = replace(job, settings=job.settings.model_copy(update=limits))
     return _attempt(job, overwrite, DoneCheck(), lambda stage, done: allowance.check_wanted())

@@ -10,7 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from fctn_cli.errors import InputError
+from fctn_cli.errors import InputError, printable
 from fctn_cli.files import atomic_path
 from fctn_cli.files.suffixes import is_store
 from fctn_cli.jobs.reports.report import Report
@@ -75,7 +75,7 @@ def gather(folder: Path) -> list[Row]:
         if report := read_report(path):
             rows.append(_row(name, report))
         else:
-            log.warning("Skipping %s: it is damaged, or not a report of fctn's.", printable(str(path)))
+            log.warning("Skipping %s: it is damaged, or not a report of fctn's.", path)
     if not rows:
         raise InputError(f"{folder} holds no reports. Give the folder that fctn batch wrote to.")
     for key in ("input", "mask", "reference"):
@@ -89,10 +89,6 @@ def gather(folder: Path) -> list[Row]:
 def varying(rows: list[Row]) -> list[str]:
     """The input and the settings, where they differ between rows."""
     return [key for key in ("input", *SETTINGS) if len({row.get(key) for row in rows}) > 1]
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def write_csv(path: Path, rows: list[Row]) -> None:

@@ -6,8 +6,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from fctn_cli.errors import printable
 from fctn_cli.files import atomic_path, no_warnings, silence
-from fctn_cli.jobs.reports.summary import Row, printable, varying
+from fctn_cli.jobs.reports.summary import Row, varying
 from fctn_cli.options import flag
 
 TARGETS = ("rank", "tol", "psnr", "max_error")  # they set the compression ratio, and each kind has its own curve

@@ -98,6 +98,8 @@ class Checkpoint(Shelf):
         self._beginning = Lock()
         if self._top.is_file() or (not _folders(self._top) and any(file.is_file() for file in self._top.glob("[!.]*"))):
             raise InputError(f"{self._top} is in the way of this job's checkpoint. Move it, or choose another -o.")
+        if self._top.is_dir() and not os.access(self._top, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError(f"{self._top} is another user's unfinished work. Have it removed, or choose another -o.")
         self._saved: dict[str, Any] = {}
         for folder in _folders(self._top):
             found = {"checksum": checksum} | _manifest(folder)  # version 1 has none

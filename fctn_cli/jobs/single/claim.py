@@ -1,5 +1,7 @@
 """A run's sole right to its outputs, and the checks on them that come before any work."""
 
+import errno
+import fcntl
 import os
 import threading
 from collections import Counter
@@ -7,8 +9,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-
-from filelock import Timeout, UnixFileLock
 
 from fctn_cli.errors import InputError, OutputBusy
 from fctn_cli.files.atomic import remove_leftovers, together
@@ -18,7 +18,6 @@ from fctn_cli.jobs.single.outputs import extra_outputs, preview_path, side_files
 from fctn_cli.jobs.single.settings import Settings
 
 LONGEST_NAME = 255  # bytes
-LOCK_SECONDS = 0.2  # enough for a second try, if a run that has just ended removed the lock's file during the first
 
 _held: set[tuple[int, Path]] = set()  # each thread's locks
 
@@ -99,22 +98,60 @@ def locked(path: Path) -> Iterator[None]:
     if (key := (threading.get_ident(), file)) in _held:
         yield
         return
-    # The library's fallback, a marker file, would outlive a process that is killed on another machine.
-    lock = UnixFileLock(file, timeout=LOCK_SECONDS, fallback_to_soft=False)
     try:
-        lock.acquire()
-    except Timeout:
+        descriptor = _lock(file)
+    except BlockingIOError:
         raise OutputBusy(f"Another run is writing {path}. Wait for it to end, or choose another name.") from None
-    except OSError:
-        pass
     _held.add(key)
     try:
         yield
     finally:
         _held.discard(key)
+        if descriptor is not None:
+            with suppress(OSError):
+                file.unlink()  # before the release, or it might be the next holder's
+            os.close(descriptor)
+
+
+def _lock(file: Path) -> int | None:
+    """Open and lock a file, which may be another user's. Raise BlockingIOError if another process holds it."""
+    while (descriptor := _open_for_all(file)) is not None:
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise
+            except OSError as error:
+                if error.errno == errno.EBADF:  # NFS lets a mere reader take only a shared lock, which finds a holder
+                    fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                return descriptor  # any other error says that the file system has no locks
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), file.lstat()):
+                    return descriptor
+        except BaseException:
+            os.close(descriptor)
+            raise
+        os.close(descriptor)  # its holder has just ended, and removed it
+    return None
+
+
+def _open_for_all(file: Path) -> int | None:
+    """Open a lock's file, or make one that every user of the folder can open. None if none can be made there."""
+    while True:
+        with suppress(FileNotFoundError):
+            for access in (os.O_RDWR, os.O_RDONLY):
+                with suppress(PermissionError):
+                    return os.open(file, access | os.O_NOFOLLOW)
+            raise InputError(f"{file} is another user's lock, and cannot be read. If that run has ended, remove it.")
+        try:
+            descriptor = os.open(file, os.O_RDWR | os.O_CREAT | os.O_EXCL)
+        except FileExistsError:
+            continue
+        except OSError:
+            return None
         with suppress(OSError):
-            file.unlink()  # before the release, or it might be the next holder's
-        lock.release()
+            os.fchmod(descriptor, 0o666)  # whatever the umask
+        return descriptor
 
 
 def _version(path: Path) -> tuple[int, int] | None:
