@@ -10,7 +10,7 @@ from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.regions import extent
 from fctn_cli.files.access.writing import FACTS
 from fctn_cli.files.header import Header
-from fctn_cli.files.labels.coordinates import PER_BAND
+from fctn_cli.files.metadata import per_band, stated
 from fctn_cli.files.stacks.layout import recalled, remembered
 
 # Besides the facts, these say nothing of any position.
@@ -30,7 +30,7 @@ def cropped(header: Header, region: Region) -> Header:
     if extent(region) == header.shape:
         return header
     old, parts = header.metadata, dict(zip(header.axes, region, strict=True))
-    metadata = {name: value for name, value in old.items() if name in FACTS or name in _ANYWHERE}
+    metadata: dict[str, Any] = {name: value for name, value in old.items() if name in FACTS or name in _ANYWHERE}
     row, column, depth = (parts[role].start if role in parts else 0 for role in ("row", "column", "depth"))
     if transform := old.get("geotransform"):
         left, a, b, top, d, e = transform
@@ -40,9 +40,8 @@ def cropped(header: Header, region: Region) -> Header:
         affine[:, 3] = affine @ (row, column, depth, 1)
         metadata["affine"] = affine.ravel().tolist()
     count, bands = _bands(header, region)
-    for name in PER_BAND:
-        metadata[name] = _some(old.get(name), count, bands)
-    moved = attrs.all_to_plain(attrs.shared_attributes(replace(header, metadata=metadata)))
+    metadata |= {name: _some(items, count, bands) for name, items in per_band(old).items()}
+    moved = attrs.all_to_plain(attrs.shared_attributes(replace(header, metadata=stated(**metadata))))
     stale = attrs.shared_attributes(header).keys() - moved.keys()
     metadata["attributes"] = {
         k: moved.get(k, value) for k, value in old.get("attributes", {}).items() if k not in stale
@@ -55,7 +54,7 @@ def cropped(header: Header, region: Region) -> Header:
         metadata["envi"] = _envi_part(old["envi"], count, bands)
     coordinates = tuple(each and each[part] for each, part in zip(header.coordinates, region, strict=True))
     name = header.format if header.format in ("netcdf", "geotiff") else "array"
-    part = replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=metadata)
+    part = replace(header, format=name, shape=extent(region), coordinates=coordinates, metadata=stated(**metadata))
     return _with_members(part, header, region) if header.format == "frames" and "members" in old["frames"] else part
 
 
@@ -77,7 +76,7 @@ def _with_members(part: Header, stack: Header, region: Region) -> Header:
     if not members:
         return part
     layout = remembered(part, members, bool(frames.get("gains")))
-    return replace(part, format="frames", metadata=part.metadata | {"frames": layout})
+    return replace(part, format="frames").with_metadata(frames=layout)
 
 
 def _bands(header: Header, region: Region) -> tuple[int, slice]:

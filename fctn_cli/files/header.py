@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Unpack, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.axes import ROLES, UNKNOWN, canonical_order, has_plane
 from fctn_cli.files.labels import dates
 from fctn_cli.files.labels.coordinates import implied, lengthened, shortened
+from fctn_cli.files.metadata import GAINS, Changes, Metadata, stated
 
 GDAL_TOLERANCE = 4.0001 * 2.0**-23  # GDAL masks floats within 4 float32 epsilons of nodata, in either precision
 MAX_LENGTH = 1 << 24  # no stored axis is longer and has coordinates, so a damaged length cannot exhaust the memory
@@ -26,7 +27,7 @@ class Header:
     """The layout, storage and metadata of one array in a file.
 
     A physical value is stored × scale + offset. `fill`, `sentinels` and `valid_range` are in stored units.
-    docs/archive.md lists the keys of `metadata` that formats share. Read coordinates through `axis`.
+    Read coordinates through `axis`.
     """
 
     format: str
@@ -41,7 +42,7 @@ class Header:
     fill: float | None = None  # the nodata value that the file declares, if it is finite
     sentinels: tuple[float, ...] = ()  # further values that mean missing
     valid_range: tuple[float | None, float | None] = (None, None)
-    metadata: dict[str, Any] = field(default_factory=dict, hash=False)  # plain JSON values only
+    metadata: Metadata = field(default_factory=stated, hash=False)
     coordinates: tuple[tuple[float, ...] | None, ...] = ()  # for each axis, unless the metadata implies them
     coordinate_units: tuple[str | None, ...] = ()  # likewise; dates are in cube.DATE_UNITS
 
@@ -61,7 +62,7 @@ class Header:
             "valid_range": tuple(self.valid_range),
             "coordinates": tuple(coordinates),
             "coordinate_units": tuple(each and unit for each, unit in zip(coordinates, units, strict=False)),
-            "metadata": {key: value for key, value in self.metadata.items() if value not in (None, "", [], {})},
+            "metadata": stated(**self.metadata),
         }
         for name, value in normal.items():
             object.__setattr__(self, name, value)
@@ -104,6 +105,10 @@ class Header:
         coordinates[index], all_units[index] = None if values is None else tuple(values), units
         return replace(self, coordinates=tuple(coordinates), coordinate_units=tuple(all_units))
 
+    def with_metadata(self, **changes: Unpack[Changes]) -> "Header":
+        """Return the same header with these keys of its metadata set, or removed where they are None."""
+        return replace(self, metadata=cast(Metadata, {**self.metadata, **changes}))
+
     def rearranged(self, shape: Sequence[int], axes: Sequence[str]) -> "Header":
         """Return the header of the same cube in another layout, in which each axis keeps its coordinates.
 
@@ -113,14 +118,13 @@ class Header:
         single = {role: axis for axis, role in enumerate(self.axes) if self.shape[axis] == 1}
         sources = {new: next(long, None) if shape[new] > 1 else single.get(axes[new]) for new in canonical_order(axes)}
         olds = [sources[new] for new in range(len(shape))]
-        date = {} if self.date is None or "time" in axes else {"date": dates.text(self.date, self.calendar)}
+        dateless = self.date is None or "time" in axes
         return replace(
-            self,
+            self if dateless else self.with_metadata(date=dates.text(self.date or 0.0, self.calendar)),
             shape=tuple(shape),
             axes=tuple(axes),
             coordinates=tuple(None if old is None else self.coordinates[old] for old in olds),
             coordinate_units=tuple(None if old is None else self.coordinate_units[old] for old in olds),
-            metadata=self.metadata | date,
         )
 
     @property
@@ -213,21 +217,19 @@ class Header:
 
     def as_errors(self) -> "Header":
         """Return the header for standard errors of these values: floats in their units, to which no offset applies."""
-        errors = self.as_float(self.value_dtype)
-        return replace(errors, metadata=self._metadata_without("band_offsets"))
+        return self.as_float(self.value_dtype)._without("band_offsets")
 
     def as_flags(self) -> "Header":
         """Return the header for a map of 0 and 1 that is laid out like these values."""
-        metadata = self._metadata_without("band_scales", "band_offsets")
-        return replace(self.as_float(), dtype=np.dtype(np.uint8), units=None, metadata=metadata)
+        return replace(self.as_float(), dtype=np.dtype(np.uint8), units=None)._without(*GAINS)
 
-    def _metadata_without(self, *names: str) -> dict[str, Any]:
+    def _without(self, *names: str) -> "Header":
         """Leave out gains or offsets, with the fields and attributes that they were read from."""
-        metadata = {name: value for name, value in self.metadata.items() if name not in names}
+        metadata: dict[str, Any] = {name: value for name, value in self.metadata.items() if name not in names}
         stale = {"bbl", *names, *(_GAIN_FIELDS[name] for name in names)}
         for key in {"envi", "attributes"}.intersection(metadata):
             metadata[key] = {name: value for name, value in metadata[key].items() if name not in stale}
-        return metadata
+        return replace(self, metadata=stated(**metadata))
 
     def _span(self, nodata: float) -> tuple[float, float]:
         """Return the least and greatest stored values that count as `nodata`.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fctn_cli.files.labels import dates, maps
 
 TOLERANCE = 0.1  # pixels: float32 coordinates of a fine grid are off by a few hundredths
 PLANE = ("row", "column")
+Placing = Literal["geotransform", "affine"]
 
 
 class Match(NamedTuple):
@@ -107,7 +108,7 @@ def by_place(header: Header, other: Header, *, nested: bool = False) -> Matches:
     return matches
 
 
-def _placement(header: Header, key: str) -> tuple[list[int | None], Array] | None:
+def _placement(header: Header, key: Placing) -> tuple[list[int | None], Array] | None:
     """Return the spatial axes, and the matrix that takes their indices to the centre of a pixel or voxel."""
     if key not in header.metadata or not has_plane(header.axes):
         return None
@@ -121,7 +122,7 @@ def _placement(header: Header, key: str) -> tuple[list[int | None], Array] | Non
     return (axes, matrix) if np.linalg.det(matrix) else None
 
 
-def _by_matrix(header: Header, other: Header, key: str, nested: bool) -> Matches:
+def _by_matrix(header: Header, other: Header, key: Placing, nested: bool) -> Matches:
     ours, theirs = _placement(header, key), _placement(other, key)
     if ours is None or theirs is None:
         return {}

@@ -157,7 +157,7 @@ def cf_attributes(header: Header) -> dict[str, Any]:
 
 def shared_attributes(header: Header) -> dict[str, Any]:
     """Return metadata that came from another format as attributes, so that a conversion does not lose it."""
-    attributes = {name: header.metadata[name] for name in _SHARED if name in header.metadata}
+    attributes: dict[str, Any] = {name: header.metadata.get(name) for name in _SHARED if name in header.metadata}
     if "date" in header.metadata and header.date is not None:
         attributes["time_coverage_start"] = dates.text(header.date, header.calendar)
     if "band_names" in header.metadata:

@@ -27,7 +27,7 @@ def checked(stored: Stored, request: Request) -> Stored:
     if "flag_values" in attributes:
         header = _with_flags(header, attrs.stored_numbers(header, attributes, "flag_values"), sample, request)
     elif flagged:
-        header = replace(header, metadata=header.metadata | {"classes": "flag_masks"})
+        header = header.with_metadata(classes="flag_masks")
     return replace(stored, header=header)
 
 
@@ -51,7 +51,7 @@ def _with_flags(header: Header, flags: list[float], sample: Array, request: Requ
     """Flags among measurements, such as 254 for land in a map of sea ice, stand where there is no measurement."""
     marked = replace(header, sentinels=(*header.sentinels, *flags))
     if np.unique(sample[~np.isnan(marked.decode(sample))]).size <= MANY_VALUES:
-        return replace(header, metadata=header.metadata | {"classes": "flag_values"})
+        return header.with_metadata(classes="flag_values")
     listed = ", ".join(f"{flag:g}" for flag in flags)
     request.notes.append(f"Taking the flag_values of {request.path.name} ({listed}) as missing: the rest are measured.")
     return marked

@@ -121,7 +121,7 @@ def with_band_dates(header: Header) -> Header:
     if days is None:
         return header
     if len(header.shape) == 2:
-        return replace(header, metadata=header.metadata | {"date": dates.text(days[0])})
+        return header.with_metadata(date=dates.text(days[0]))
     return replace(header, axes=("row", "column", "time")).with_axis(2, days, DATE_UNITS)
 
 

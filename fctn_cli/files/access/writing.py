@@ -16,7 +16,7 @@ from fctn_cli.files.access.reading import Stored, shape_text
 from fctn_cli.files.access.regions import Sliceable, blocks, extent, inverse, permuted, whole
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
-from fctn_cli.files.labels.coordinates import PER_BAND
+from fctn_cli.files.metadata import per_band
 
 RUN_ENTRIES = 1 << 12  # a run this long fills whole pages of a file
 SPOOL_BYTES = 1 << 26  # a larger result is turned from rows into frames on disk, not in memory
@@ -185,9 +185,9 @@ def as_bands(header: Header, target: Target, instead: str = ".h5, .nc or .npy") 
     shape = (*header.canonical_shape[:2], *(n for _, n in stack))
     header = header.rearranged(shape, ("row", "column", *(role for role, _ in stack)))
     count = stack[0][1] if stack else 1
-    lists = {name: items for name in PER_BAND if (items := header.metadata.get(name))}
+    lists = {name: items for name, items in per_band(header.metadata).items() if items}
     lists = {name: items * count if len(items) == 1 else items for name, items in lists.items()}  # one band's series
     lists = {name: items if len(items) == count else None for name, items in lists.items()}
     if stack and (days := header.coordinates[2]) and header.coordinate_units[2] == DATE_UNITS:
         lists["band_names"] = [dates.text(day, header.calendar) for day in days]
-    return replace(header, metadata=header.metadata | lists)
+    return header.with_metadata(**lists)

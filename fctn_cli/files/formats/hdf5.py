@@ -24,6 +24,7 @@ from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, role_named, roles_of_labels
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
+from fctn_cli.files.metadata import stated
 
 CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
 _LOSSY_FILTERS = {h5py.h5z.FILTER_SCALEOFFSET, 32013, 32017, 32024, 32028}  # and ZFP, SZ, SZ3, SPERR
@@ -60,19 +61,19 @@ def read(request: Request) -> Stored:
     request.check_array(dataset.shape, dataset.dtype)
     files = backing_files(dataset, request.path)
     attributes = _attributes(dataset)
-    metadata = {
+    metadata = stated(
         **attrs.shared_metadata(attributes),
-        "attributes": attrs.all_to_plain(attributes),
-        "file_attributes": attrs.all_to_plain(_attributes(file)),
-        "group_attributes": {
+        attributes=attrs.all_to_plain(attributes),
+        file_attributes=attrs.all_to_plain(_attributes(file)),
+        group_attributes={
             group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
         },
-        "scales": _scales(dataset),
-        "vectors": _vectors(dataset, file[name.rpartition("/")[0] or "/"]),
-        "classes": "an enumerated type" if len(h5py.check_enum_dtype(dataset.dtype) or ()) > 2 else None,
-        "big_endian": dataset.dtype.str.startswith(">") or None,
-        "gzip": dataset.compression_opts if dataset.compression == "gzip" else None,
-    }
+        scales=_scales(dataset),
+        vectors=_vectors(dataset, file[name.rpartition("/")[0] or "/"]),
+        classes="an enumerated type" if len(h5py.check_enum_dtype(dataset.dtype) or ()) > 2 else None,
+        big_endian=dataset.dtype.str.startswith(">") or None,
+        gzip=dataset.compression_opts if dataset.compression == "gzip" else None,
+    )
     header = _labelled(Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset)
     return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
 

@@ -19,6 +19,7 @@ from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.formats.tiff import geotiff
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import Changes
 
 TILE = 1024  # as in Sentinel-2's bands
 _DRIVER = "JP2OpenJPEG"
@@ -48,8 +49,12 @@ def read(request: Request) -> Stored:
         bits = int(described.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 0))
     details = header.metadata["geotiff"]
     tags = {key: value for key, value in details.get("tags", {}).items() if key not in _PACKING}
-    metadata = {"alpha": has_alpha or None, "bits": bits or None, "geotiff": details | {"tags": tags, "creation": {}}}
-    header = replace(header, format="jpeg2000", metadata=header.metadata | metadata)
+    metadata: Changes = {
+        "alpha": has_alpha or None,
+        "bits": bits or None,
+        "geotiff": details | {"tags": tags, "creation": {}},
+    }
+    header = replace(header, format="jpeg2000").with_metadata(**metadata)
     files = [path]
     if any(key in details.get("tags", {}) for key in _PACKING):
         header = attrs.with_cf(header, details["tags"])
@@ -91,10 +96,10 @@ def adapt(header: Header, target: Target) -> Header:
     if own and (bits := header.metadata.get("bits")):  # a larger value would wrap round
         low = -(1 << bits - 1) if header.dtype.kind == "i" else 0
         header = replace(header, valid_range=(low, low + (1 << bits) - 1))
-    metadata = {"mask_band": None, "bits": header.metadata.get("bits") if own else None}
+    metadata: Changes = {"mask_band": None, "bits": header.metadata.get("bits") if own else None}
     if not own:
         metadata["geotiff"] = {"tags": header.metadata.get("geotiff", {}).get("tags", {})}
-    return replace(header, dataset=None, fill=header.fill if own else None, metadata=header.metadata | metadata)
+    return replace(header, dataset=None, fill=header.fill if own else None).with_metadata(**metadata)
 
 
 def keeps(header: Header) -> set[str]:
@@ -117,9 +122,7 @@ def write(result: Result) -> None:
     with atomic_path(result.path) as temporary:
         plain = temporary.with_name(temporary.stem + "-tiff.part")
         try:
-            geotiff.write(
-                replace(result, path=plain, header=replace(header, metadata=header.metadata | {"geotiff": details}))
-            )
+            geotiff.write(replace(result, path=plain, header=header.with_metadata(geotiff=details)))
             with geotiff.alone(), rasterio.Env(GDAL_NUM_THREADS=1):
                 rasterio.shutil.copy(plain, temporary, driver=_DRIVER, **options)
         except rasterio._err.CPLE_BaseError as error:

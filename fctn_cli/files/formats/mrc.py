@@ -23,6 +23,7 @@ from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, 
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels.units import metres
+from fctn_cli.files.metadata import stated
 
 _IMOD_STAMP, _IMOD_AT = 1146047817, 152  # IMOD marks its files, and in the next word whether bytes are signed
 _IMAGES, _VOLUME, _VOLUMES = 0, 1, 401  # the space groups that say what the sections are
@@ -48,15 +49,15 @@ def read(request: Request) -> Stored:
     axes = ("time", sections, "row", "column")[-len(shape) :]
     placed = any(fields.origin.item()) or fields.nxstart or fields.nystart or fields.nzstart
     only_here = [words for words, has in (("the origin", placed), ("the extended header", extension)) if has]
-    metadata = {
-        "spacing": {role: [size, "Å"] for role, size in _voxel_size(fields).items() if role in axes},
-        "only_in": only_here and {"mrc": only_here},
-        "mrc": {
+    metadata = stated(
+        spacing={role: [size, "Å"] for role, size in _voxel_size(fields).items() if role in axes},
+        only_in={"mrc": only_here} if only_here else None,
+        mrc={
             "header": to_base64(fields.tobytes() + extension),
             "order": fields.mode.dtype.str[0],
             "dtype": dtype.name,
         },
-    }
+    )
     header = Header("mrc", shape, axes, dtype, metadata=metadata)
     if not compressed:
         return Stored(header, request.raw_array(path, shape, dtype, HEADER_DTYPE.itemsize + len(extension)), [path])
@@ -95,7 +96,7 @@ def adapt(header: Header, target: Target) -> Header:
         header = header.rearranged([n for _, n in axes], [role for role, _ in axes])
     if own is None or own["dtype"] != header.dtype.name:
         header = widened(header, "float16" if header.dtype == np.float16 else "int8 uint16 int16 float32")
-    return replace(header, dataset=None, units=None, metadata=header.metadata | {"mrc": own})
+    return replace(header, dataset=None, units=None).with_metadata(mrc=own)
 
 
 def keeps(header: Header) -> set[str]:

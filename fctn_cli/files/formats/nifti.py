@@ -19,6 +19,7 @@ from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, 
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels.units import metres, seconds
+from fctn_cli.files.metadata import stated
 
 silence("nibabel.global")
 
@@ -52,12 +53,12 @@ def read(request: Request) -> Stored:
         dtype,
         scale=slope or 1.0,
         offset=intercept or 0.0,
-        metadata={
-            "affine": affine.ravel().tolist() if np.isfinite(affine).all() else None,
-            "spacing": _spacing(nifti, space),
-            "classes": "the intent code of labels" if nifti["intent_code"] in _LABEL_INTENTS else None,
-            "nifti": to_base64(described.getvalue()),
-        },
+        metadata=stated(
+            affine=affine.ravel().tolist() if np.isfinite(affine).all() else None,
+            spacing=_spacing(nifti, space),
+            classes="the intent code of labels" if nifti["intent_code"] in _LABEL_INTENTS else None,
+            nifti=to_base64(described.getvalue()),
+        ),
     )
     offset = nifti.get_data_offset() or (0 if paired else nifti.single_vox_offset)
     files, layout = list(dict.fromkeys([data_path, header_path])), tuple(reversed(range(len(shape))))

@@ -12,6 +12,7 @@ from fctn_cli.files.access.reading import Request, Stored
 from fctn_cli.files.access.writing import Result, Target, unpacked, without_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import stated
 
 
 def read_preamble(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -30,7 +31,7 @@ def describe(request: Request, file: IO[bytes]) -> tuple[Header, np.dtype[Any]]:
             "Save a plain array of numbers."
         )
     request.check_array(shape, dtype)
-    metadata = {"fortran_order": fortran or None, "big_endian": dtype.str.startswith(">") or None}
+    metadata = stated(fortran_order=fortran or None, big_endian=dtype.str.startswith(">") or None)
     return Header("npy", shape, (), dtype, metadata=metadata), dtype
 
 

@@ -36,8 +36,8 @@ def read(request: Request) -> Stored:
         request.check_fits(header.shape, dtype)
         member.seek(0)
         array = npy_format.read_array(member, allow_pickle=False)
-    metadata = header.metadata | {"compressed": entry.compress_type != zipfile.ZIP_STORED or None}
-    return Stored(replace(header, format="npz", dataset=name, metadata=metadata), array, [request.path], array.nbytes)
+    header = header.with_metadata(compressed=entry.compress_type != zipfile.ZIP_STORED or None)
+    return Stored(replace(header, format="npz", dataset=name), array, [request.path], array.nbytes)
 
 
 def adapt(header: Header, target: Target) -> Header:

@@ -18,6 +18,7 @@ from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates, maps
 from fctn_cli.files.labels.coordinates import LATITUDE_UNITS, implied
 from fctn_cli.files.labels.units import metres, seconds
+from fctn_cli.files.metadata import stated
 
 _AXIS_ROLES = {"X": "column", "Y": "row", "Z": "depth", "T": "time"}
 _ANGLES = dict.fromkeys(("lon", "long", "longitude"), "longitude") | dict.fromkeys(("lat", "latitude"), "latitude")
@@ -92,7 +93,7 @@ def labelled(
         header, coordinates=tuple(axis.coordinates for axis in axes), coordinate_units=tuple(a.units for a in axes)
     )
     found = {axis.role: axis for axis, kept in zip(axes, header.coordinates, strict=True) if kept}
-    metadata = dict(header.metadata)
+    metadata: dict[str, Any] = dict(header.metadata)
     if "row" in found and "column" in found:
         metadata.pop("geotransform", None)  # an attribute outlives the cutting of a part, and coordinates do not
     row = coordinates[header.axes.index("row")] if "row" in found else None
@@ -116,7 +117,7 @@ def labelled(
     for attributes in (metadata.get("attributes", {}), metadata.get("file_attributes", {})):
         if "date" not in metadata and (day := dates.parse(str(attributes.get("time_coverage_start")))) is not None:
             metadata["date"] = dates.text(day)
-    return replace(header, metadata=metadata)
+    return replace(header, metadata=stated(**metadata))
 
 
 def _is_size(name: str, units: str | None) -> bool:
@@ -156,8 +157,8 @@ def _map(axes: Mapping[str, Axis], mapping: Mapping[str, Any], declared: bool) -
             unit = maps.metres_per_unit(crs or "")
             corner = [column.coordinates[0] - width / 2, width, 0.0, row.coordinates[0] - height / 2, 0.0, height]
             found["geotransform"] = [number * (size / unit if size and unit else 1) for number in corner]
-    elif len(stated := attrs.numbers_of(_text(mapping, "GeoTransform").split())) == 6 and np.isfinite(stated).all():
-        found["geotransform"] = stated
+    elif len(numbers := attrs.numbers_of(_text(mapping, "GeoTransform").split())) == 6 and np.isfinite(numbers).all():
+        found["geotransform"] = numbers
     return found
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.cube import LONGITUDE_UNITS, Axis
 from fctn_cli.files.labels import maps
+from fctn_cli.files.metadata import Metadata
 
 LATITUDE_UNITS = "degrees_north"
-PER_BAND = ("wavelengths", "band_names", "band_scales", "band_offsets")  # lists in the metadata, with an item for each
 _EXACT = 1e-14  # a relative difference that only rounding explains
 
 Path = tuple[str | int, ...]  # the keys that lead to an item of the metadata
 
 
-def implied(role: str, length: int, metadata: Mapping[str, Any]) -> Axis:
+def implied(role: str, length: int, metadata: Metadata) -> Axis:
     """Return an axis as the geotransform, wavelengths, voxel size or frame rate describe it."""
     transform, index = metadata.get("geotransform"), np.arange(length)
     if role in ("row", "column") and transform and not transform[2] and not transform[4]:

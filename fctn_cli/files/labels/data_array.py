@@ -11,6 +11,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.axes import UNKNOWN, has_plane, roles_of_labels
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
+from fctn_cli.files.metadata import stated
 
 # xarray moves these out of the attributes when it masks, so where they remain, the values still hold them.
 NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
@@ -43,7 +44,7 @@ def header_of(data: Any) -> Header:
         units=str(data.attrs["units"]) if "units" in data.attrs else None,
         fill=nodata[0] if nodata else None,
         sentinels=tuple(nodata[1:]),
-        metadata={"classes": "flag_values" if "flag_values" in data.attrs else None},
+        metadata=stated(classes="flag_values" if "flag_values" in data.attrs else None),
         coordinates=tuple(axis.coordinates for axis in axes),
         coordinate_units=tuple(axis.units for axis in axes),
     )

@@ -80,7 +80,7 @@ class Mask:
         if 4 not in (n for n, role in zip(header.shape, header.axes, strict=True) if role not in PLANE):
             return []
         bands = _WithAlpha(stored.data, stored.alpha)
-        four = replace(own, shape=(*own.shape[:2], 4), axes=(*PLANE, "band"), metadata=own.metadata | {"alpha": None})
+        four = replace(own, shape=(*own.shape[:2], 4), axes=(*PLANE, "band")).with_metadata(alpha=None)
         pieces = (bands[piece] for piece in blocks(four.shape, range(3), (1, 1, 4)))
         if not self.rule.coded and all((p[..., :3] == p[..., :1]).all() and p[..., 3].max() == 255 for p in pieces):
             return []

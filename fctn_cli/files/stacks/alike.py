@@ -12,7 +12,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import shape_text
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
-from fctn_cli.files.stacks.layout import GAINS
+from fctn_cli.files.metadata import GAINS
 from fctn_cli.files.stacks.members import Member
 from fctn_cli.files.stacks.names import band_key, bands_of
 

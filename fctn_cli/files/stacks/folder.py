@@ -47,7 +47,7 @@ def adapt(header: Header, target: Target) -> Header:
     else:
         suffix = ".h5"
     renamed = [_renamed(path, suffix) for path in paths]
-    return replace(header, metadata=header.metadata | {"frames": frames | {"names": renamed}})
+    return header.with_metadata(frames=frames | {"names": renamed})
 
 
 def _renamed(path: PurePosixPath, suffix: str | None) -> str:
@@ -67,7 +67,7 @@ def _as_frames(header: Header, target: Target) -> Header:
     axes = ["row", "column", "colour" if shape[3:] == (3,) else "band"][: len(shape) - 1]
     frames = {"format": "array", "axes": axes, "names": names.numbered(count, ".png" if png else ".tif")}
     header = header.rearranged(shape, ("time", *axes))
-    return replace(header, metadata=header.metadata | {"frames": frames})
+    return header.with_metadata(frames=frames)
 
 
 def keeps(header: Header) -> set[str]:
@@ -155,7 +155,7 @@ def write(result: Result) -> None:
         spool = RawArray(resources.enter_context(spooled.scratch_file()), header.shape, spooled.header.dtype).allocate()
         spooled.fill(spool)
         values = Values(Stored(spooled.header, spool, [result.path]), range(len(header.shape)))
-        gains = frames.get("gains") and layout.keeps_storage(header)
+        gains = bool(frames.get("gains")) and layout.keeps_storage(header)
         for index, (name, (own, place)) in enumerate(zip(frames["names"], layout.recalled(header), strict=True)):
             (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
             entry, adapted = table.plan_output(path, own, result.has_missing)

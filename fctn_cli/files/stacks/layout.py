@@ -15,9 +15,9 @@ from fctn_cli.cube import DATE_UNITS
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
 from fctn_cli.files.lineup import Match, Matches
+from fctn_cli.files.metadata import GAINS
 
 STORAGE = ("dtype", "scale", "offset", "fill", "sentinels", "valid_range")
-GAINS = ("band_scales", "band_offsets")
 Changes = list[list[Any]]  # each is the keys that lead to an item, and its new value unless it is to be removed
 
 
@@ -80,7 +80,7 @@ def remembered(stack: Header, members: Sequence[tuple[str, Header, Place]], gain
 def recalled(stack: Header) -> Iterator[tuple[Header, Place]]:
     """Yield each member's header and place. If the stack's storage has been changed, theirs is changed likewise."""
     layout = stack.metadata["frames"]
-    metadata = {key: value for key, value in stack.metadata.items() if key != "frames"}
+    metadata = stack.with_metadata(frames=None).metadata
     if "members" not in layout:
         yield from _slices(replace(stack, metadata=metadata), layout)
         return
@@ -91,8 +91,8 @@ def recalled(stack: Header) -> Iterator[tuple[Header, Place]]:
         header = Header(**{item.name: record[item.name] for item in fields(Header) if item.name in record})
         if not keeps_storage(stack):
             same = {name: getattr(stack, name) for name in STORAGE}
-            gains = {key: metadata.get(key) for key in GAINS}
-            header = replace(header, **same, metadata=header.metadata | gains)
+            gains: dict[str, Any] = {key: metadata.get(key) for key in GAINS}
+            header = replace(header, **same).with_metadata(**gains)
         if stack.units != layout.get("units"):
             header = replace(header, units=stack.units)
         yield header, Place(**record["place"])
@@ -111,7 +111,7 @@ def member_steps(stack: Header) -> set[float]:
         abs(header.scale * gain)
         for header, _ in recalled(stack)
         if header.dtype.kind != "f"
-        for gain in (header.metadata.get(GAINS[0], [1]) if stack.metadata["frames"].get("gains") else [1])
+        for gain in (header.metadata.get("band_scales", [1]) if stack.metadata["frames"].get("gains") else [1])
     } - {0}
 
 
@@ -127,9 +127,9 @@ def _slices(stack: Header, layout: dict[str, Any]) -> Iterator[tuple[Header, Pla
     )
     days = stack.coordinates[0] if stack.coordinate_units[0] == DATE_UNITS else None
     for index in range(stack.shape[0]):
-        date = {"date": dates.text(days[index], stack.calendar)} if days else {}
+        dated = frame.with_metadata(date=dates.text(days[index], stack.calendar)) if days else frame
         yield (
-            replace(frame, metadata=frame.metadata | date),
+            dated,
             Place([index], None, None, list(range(len(frame.shape))), []),
         )
 

@@ -14,10 +14,10 @@ from fctn_cli.files.access.reading import Stored
 from fctn_cli.files.access.regions import Sliceable, extent
 from fctn_cli.files.axes import parse_axes
 from fctn_cli.files.header import Header
-from fctn_cli.files.labels.coordinates import PER_BAND
 from fctn_cli.files.lineup import PLANE
+from fctn_cli.files.metadata import GAINS, PER_BAND, Metadata, stated
 from fctn_cli.files.stacks import alike, layout, names
-from fctn_cli.files.stacks.layout import GAINS, Place
+from fctn_cli.files.stacks.layout import Place
 from fctn_cli.files.stacks.members import Member, members_of
 from fctn_cli.files.stacks.order import Order, arrange
 from fctn_cli.files.stacks.request import StackRequest
@@ -48,7 +48,7 @@ def stacked(request: StackRequest) -> Stored:
     if mixed:
         dtype = np.result_type(*{member.header.value_dtype for member in members}, *[np.float64] * gains)
         header = header.as_float(dtype)
-        header = replace(header, metadata=header.metadata | dict.fromkeys(GAINS if gains else ()))
+        header = header.with_metadata(band_scales=None, band_offsets=None) if gains else header
         # The fill value tells these floats from those of an error map, which is not packed as its input was.
         header = replace(header, fill=float(np.finfo(dtype).min))
         request.notes.append(f"The files of {request.path.name} differ in scale, offset or nodata: each has its own.")
@@ -56,7 +56,7 @@ def stacked(request: StackRequest) -> Stored:
     stack = Members(request, members, places, header.shape)
     written = [*zip(_result_names(members, order), (member.header for member in members), places, strict=True)]
     written += _absent(stack, written, order)
-    header = replace(header, metadata=header.metadata | {"frames": layout.remembered(header, written, gains)})
+    header = header.with_metadata(frames=layout.remembered(header, written, gains))
     return Stored(
         header,
         Layer(stack, partial(_physical, gains) if mixed else lambda stored, region: stored.data[region], header.dtype),
@@ -99,16 +99,18 @@ def _header(members: Sequence[Member], model: Member, axes: Sequence[int], order
     )
 
 
-def _metadata(members: Sequence[Member], model: Member, order: Order) -> dict[str, Any]:
+def _metadata(members: Sequence[Member], model: Member, order: Order) -> Metadata:
     """Return the model's metadata, without what is true of only some of the members."""
 
     def common(*keys: str) -> dict[str, Any]:
-        first, *others = (
-            reduce(lambda item, key: item.get(key, {}), keys, m.header.metadata) for m in (model, *members)
-        )
+        items: list[Any] = [member.header.metadata for member in (model, *members)]
+        first, *others = (reduce(lambda item, key: item.get(key, {}), keys, each) for each in items)
         return {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
 
-    metadata: dict[str, Any] = model.header.metadata | {key: common(key) for key in ("attributes", "file_attributes")}
+    metadata: dict[str, Any] = {
+        **model.header.metadata,
+        **{key: common(key) for key in ("attributes", "file_attributes")},
+    }
     agreed = common()
     metadata |= {key: agreed.get(key) for key in ("classes", "band_names")} | {"date": None}
     if "geotiff" in metadata:
@@ -118,12 +120,13 @@ def _metadata(members: Sequence[Member], model: Member, order: Order) -> dict[st
     if model.time_axis is not None and "band" not in model.header.axes:  # the lists ran along its dates
         metadata |= {key: None for key in PER_BAND if key not in GAINS}
     if order.bands:
-        own = {names.band_key(member.band or ""): member.header.metadata.get("wavelengths", ()) for member in members}
+        own = {names.band_key(member.band or ""): member.header.metadata.get("wavelengths", []) for member in members}
         wavelengths = [own[names.band_key(band)] for band in order.bands]
         single = all(len(each) == 1 for each in wavelengths)
         metadata |= {"band_names": order.bands, "wavelengths": [each[0] for each in wavelengths] if single else None}
         metadata |= {key: metadata[key] * len(order.bands) for key in GAINS if len(metadata.get(key, ())) == 1}
-    return metadata | {"alpha": any(member.header.metadata.get("alpha") for member in members) or None}
+    metadata["alpha"] = any(member.header.metadata.get("alpha") for member in members) or None
+    return stated(**metadata)
 
 
 def _physical(gains: bool, stored: Stored, region: Region) -> Array:
@@ -166,11 +169,11 @@ def _absent(
             slots[place.times, band] = 0
             like = stack.members[stack.slots[:, band].max()]
             new = str(like.band).join(name.rsplit(str(member.band), 1))
-            own = {key: like.header.metadata.get(key) for key in (*PER_BAND, "attributes")}
+            own: dict[str, Any] = {key: like.header.metadata.get(key) for key in (*PER_BAND, "attributes")}
             if "geotiff" in header.metadata:
                 own["geotiff"] = {k: v for k, v in header.metadata["geotiff"].items() if k != "band_tags"}
             same = {
                 key: getattr(like.header, key) for key in ["scale", "offset", "fill", "valid_range", "units", "dataset"]
             }
             if new not in taken:
-                yield new, replace(header, **same, metadata=header.metadata | own), replace(place, band=band)
+                yield new, replace(header, **same).with_metadata(**own), replace(place, band=band)

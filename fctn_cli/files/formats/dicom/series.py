@@ -19,6 +19,7 @@ from fctn_cli.files.formats.dicom import codecs
 from fctn_cli.files.formats.dicom.frames import Frame, frames_of, read_file
 from fctn_cli.files.formats.dicom.layout import EVEN, Layout, arrange
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import stated
 
 silence("pydicom")
 codecs.install()
@@ -144,7 +145,7 @@ def _header(first: Frame, layout: Layout, name: str, data: Array) -> Header:
             step = float(positions[-1] - positions[0]) / (len(positions) - 1)
             if np.abs(np.diff(positions) - step).max() <= EVEN * step:
                 spacing[role] = [step, unit]
-    metadata = {"affine": None if layout.affine is None else layout.affine.ravel().tolist(), "spacing": spacing}
+    metadata = stated(affine=None if layout.affine is None else layout.affine.ravel().tolist(), spacing=spacing)
     axes = (*(role for role, _, _ in long), "row", "column", "colour")[: data.ndim]
     header = Header("dicom", data.shape, axes, data.dtype, dataset=name, metadata=metadata)
     for index, (role, positions, unit) in enumerate(long):

@@ -21,6 +21,7 @@ from fctn_cli.files.formats.envi import header_text as envi_header
 from fctn_cli.files.formats.envi import map_info
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
+from fctn_cli.files.metadata import Metadata, stated
 
 _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _LAYOUTS = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
@@ -119,7 +120,7 @@ def _per_band(fields: dict[str, str], name: str, bands: int) -> list[float] | No
     return numbers if len(numbers) == bands and np.isfinite(numbers).all() else None
 
 
-def _metadata(fields: dict[str, str], bands: int) -> dict[str, Any]:
+def _metadata(fields: dict[str, str], bands: int) -> Metadata:
     names, date = envi_header.items_of(fields.get("band names", "")), dates.parse(fields.get("acquisition time", ""))
     place = map_info.georeferencing(fields)
     only_here = [
@@ -129,28 +130,30 @@ def _metadata(fields: dict[str, str], bands: int) -> dict[str, Any]:
     ]
     if "map info" in fields and not place["crs"] and not re.match(r"\W*arbitrary", fields["map info"], re.IGNORECASE):
         only_here.append("the map projection, which rasterio is absent for or does not know")
-    calibration = {key: _per_band(fields, name, bands) or [same] * bands for key, (name, same) in _CALIBRATION.items()}
+    calibration: dict[str, Any] = {
+        key: _per_band(fields, name, bands) or [same] * bands for key, (name, same) in _CALIBRATION.items()
+    }
     calibrated = any(set(calibration[key]) != {same} for key, (_, same) in _CALIBRATION.items())
-    return {
+    return stated(
         **place,
         **(calibration if calibrated else {}),
-        "wavelengths": _per_band(fields, "wavelength", bands),
-        "wavelength_units": fields.get("wavelength units"),
-        "band_names": names if len(names) == bands else None,
-        "date": None if date is None else dates.text(date),
-        "classes": "the file type Classification" if "classif" in fields.get("file type", "").lower() else None,
-        "nan_is_nodata": fields.get("data ignore value", "").lower() == "nan" or None,
-        "gdal_nodata": True,
-        "only_in": only_here and {"envi": only_here},
-        "envi": {name: value for name, value in fields.items() if name not in _DERIVED},
-    }
+        wavelengths=_per_band(fields, "wavelength", bands),
+        wavelength_units=fields.get("wavelength units"),
+        band_names=names if len(names) == bands else None,
+        date=None if date is None else dates.text(date),
+        classes="the file type Classification" if "classif" in fields.get("file type", "").lower() else None,
+        nan_is_nodata=fields.get("data ignore value", "").lower() == "nan" or None,
+        gdal_nodata=True,
+        only_in={"envi": only_here} if only_here else None,
+        envi={name: value for name, value in fields.items() if name not in _DERIVED},
+    )
 
 
 def adapt(header: Header, target: Target) -> Header:
     converted = header.format != target.format
     header = with_nodata(unpacked(as_bands(header, target)), target)
     header = widened(header, "uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64")
-    metadata: dict[str, Any] = header.metadata | {"gdal_nodata": True}
+    metadata: dict[str, Any] = {**header.metadata, "gdal_nodata": True}
     if converted:
         own, bands = metadata.get("envi", {}), math.prod(header.shape[2:])
         own = {
@@ -162,7 +165,7 @@ def adapt(header: Header, target: Target) -> Header:
         metadata["envi"] = own | place | _translated(header)
         if "map info" not in place:
             metadata |= {"geotransform": None, "crs": metadata.get("crs") if place else None}
-    return replace(header, dataset=None, metadata=metadata)
+    return replace(header, dataset=None, metadata=stated(**metadata))
 
 
 def keeps(header: Header) -> set[str]:
@@ -212,7 +215,7 @@ def _fields(header: Header) -> dict[str, Any]:
 
 def _translated(header: Header) -> dict[str, Any]:
     metadata = header.metadata
-    lists = {"wavelength": metadata.get("wavelengths"), "band names": metadata.get("band_names")}
+    lists: dict[str, Any] = {"wavelength": metadata.get("wavelengths"), "band names": metadata.get("band_names")}
     lists |= {name: metadata.get(key) for key, (name, _) in _CALIBRATION.items()}
     return {
         "wavelength units": metadata.get("wavelength_units"),

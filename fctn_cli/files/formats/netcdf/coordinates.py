@@ -1,7 +1,6 @@
 """A NetCDF variable's coordinates: finding them, carrying them, and laying them out in a new file."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ def labelled(header: Header) -> Header:
     swath = any(each.values.ndim > 1 and cf.role(each.attributes) == "row" for each in variables.values())
     if swath and "geotransform" not in header.metadata:
         only = {"cf": ["each pixel's latitude and longitude"]}
-        header = replace(header, metadata=header.metadata | {"only_in": only})
+        header = header.with_metadata(only_in=only)
     return header
 
 

@@ -22,6 +22,7 @@ from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import maps
+from fctn_cli.files.metadata import stated
 
 CHUNK_CACHE_BYTES = 1 << 24
 NEAR_LIMIT = 0.98  # measurements above this share of a type's limit show that the limit itself is saturation
@@ -89,13 +90,13 @@ def read(request: Request) -> Stored:
     request.check_array(shape, dtype)
     attributes, filters = vars(variable), variable.filters() or {}
     roles = coordinates.roles(variable)
-    metadata = {
+    metadata = stated(
         **attrs.shared_metadata(attributes),
-        "attributes": attrs.all_to_plain(attributes),
-        "file_attributes": attrs.all_to_plain(vars(file)),
-        "classes": "an enumerated type" if isinstance(variable.datatype, netCDF4.EnumType) else None,
-        "gzip": filters["complevel"] if filters.get("zlib") else None,
-        "netcdf": {
+        attributes=attrs.all_to_plain(attributes),
+        file_attributes=attrs.all_to_plain(vars(file)),
+        classes="an enumerated type" if isinstance(variable.datatype, netCDF4.EnumType) else None,
+        gzip=filters["complevel"] if filters.get("zlib") else None,
+        netcdf={
             "model": file.data_model,
             "signed": variable.dtype.kind == "i",
             "dimensions": list(variable.dimensions),
@@ -104,7 +105,7 @@ def read(request: Request) -> Stored:
             "unlimited": [dimension.name for dimension in variable.get_dims() if dimension.isunlimited()],
             "variables": coordinates.carried(variable),
         },
-    }
+    )
     header = attrs.with_cf(Header("netcdf", shape, roles, dtype, dataset=name, metadata=metadata), attributes)
     header = coordinates.labelled(header)
     if chunks := _chunks(variable):

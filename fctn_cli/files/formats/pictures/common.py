@@ -11,6 +11,7 @@ from fctn_cli.files.access.reading import Request, Stored, shape_text
 from fctn_cli.files.access.regions import Sliceable, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import Metadata
 
 
 class Alpha:
@@ -25,16 +26,14 @@ class Alpha:
         return np.expand_dims(self.plane[(*region[:axis], *region[axis + 1 :])], axis)
 
 
-def stored_picture(
-    request: Request, name: str, pixels: Array, metadata: dict[str, Any], moving: bool = False
-) -> Stored:
+def stored_picture(request: Request, name: str, pixels: Array, metadata: Metadata, moving: bool = False) -> Stored:
     """Wrap [time ×] rows × columns [× channels], where a second or fourth channel is alpha."""
     plane = ("time", "row", "column") if moving else ("row", "column")
     channels = pixels.shape[-1] if pixels.ndim > len(plane) else 0
     colours = pixels[..., :3] if channels > 2 else pixels[..., 0] if channels else pixels
     alpha = Alpha(pixels[..., -1], len(plane) if channels == 4 else None) if channels in (2, 4) else None
     axes = (*plane, "colour")[: colours.ndim]
-    header = Header(name, colours.shape, axes, pixels.dtype, metadata=metadata | {"alpha": alpha and True})
+    header = Header(name, colours.shape, axes, pixels.dtype, metadata=metadata).with_metadata(alpha=bool(alpha) or None)
     return Stored(header, colours, [request.path], pixels.nbytes, alpha)
 
 

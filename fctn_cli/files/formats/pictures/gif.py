@@ -11,6 +11,7 @@ from fctn_cli.files.access.writing import Result, Target
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import stated
 
 DEFAULT_FRAME_RATE = 10
 _TRAILER = b";"
@@ -31,10 +32,10 @@ def read(request: Request) -> Stored:
     if pixels[..., 3].all():
         pixels = np.ascontiguousarray(pixels[..., :3])
     moving = len(pixels) > 1
-    metadata = {
-        "frame_rate": 1000 * len(durations) / sum(durations) if moving and any(durations) else None,
-        "gif": {"durations": durations, "loop": loop},
-    }
+    metadata = stated(
+        frame_rate=1000 * len(durations) / sum(durations) if moving and any(durations) else None,
+        gif={"durations": durations, "loop": loop},
+    )
     return pictures.stored_picture(request, "gif", pixels if moving else pixels[0], metadata, moving)
 
 
@@ -44,7 +45,7 @@ def adapt(header: Header, target: Target) -> Header:
 
 def write(result: Result) -> None:
     metadata = result.header.metadata
-    timing = metadata.get("gif", {"durations": [1000 / metadata.get("frame_rate", DEFAULT_FRAME_RATE)], "loop": 0})
+    timing = metadata.get("gif") or {"durations": [1000 / metadata.get("frame_rate", DEFAULT_FRAME_RATE)], "loop": 0}
     # Frame by frame, because Pillow's own `save` merges equal frames and so would change the shape.
     with atomic_path(result.path) as temporary, temporary.open("wb") as file:
         for index, frame in enumerate(pictures.frames_of(result, transparency=True)):

@@ -10,6 +10,7 @@ from fctn_cli.files.access.writing import Result, Target
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import stated
 
 QUALITY = 98  # a larger file, so that encoding loses less than a restoration does
 _CARRIED = ("exif", "icc_profile", "xmp", "comment")
@@ -26,10 +27,10 @@ def read(request: Request) -> Stored:
         image = image.convert("RGB")
         info.pop("icc_profile", None)  # it describes inks
     dpi = [float(value) for value in info.get("dpi", ())]
-    metadata = {
-        "jpeg": {name: to_base64(info[name]) for name in _CARRIED if isinstance(info.get(name), bytes)},
-        "dpi": dpi if np.isfinite(dpi).all() else None,
-    }
+    metadata = stated(
+        jpeg={name: to_base64(info[name]) for name in _CARRIED if isinstance(info.get(name), bytes)},
+        dpi=dpi if np.isfinite(dpi).all() else None,
+    )
     return pictures.stored_picture(request, "jpeg", np.asarray(image), metadata)
 
 

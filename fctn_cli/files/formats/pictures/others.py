@@ -11,6 +11,7 @@ from fctn_cli.files.access.writing import Result, Target
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.header import Header
+from fctn_cli.files.metadata import stated
 
 _KEPT_MODES = ("L", "LA", "RGB", "RGBA", "I", "F")  # the others are palettes, inks and single bits
 
@@ -31,10 +32,10 @@ def read(request: Request) -> Stored:
     if mode == "RGBA" and (pixels[..., 3] == 255).all():
         pixels = np.ascontiguousarray(pixels[..., :3])
     moving = webp and len(pixels) > 1
-    metadata = {
-        "icc_profile": to_base64(info.get("icc_profile") or b""),
-        "frame_rate": 1000 / info["duration"] if moving and info.get("duration") else None,
-    }
+    metadata = stated(
+        icc_profile=to_base64(info.get("icc_profile") or b""),
+        frame_rate=1000 / info["duration"] if moving and info.get("duration") else None,
+    )
     still = pixels[0] if webp and not moving else pixels
     return pictures.stored_picture(request, "webp" if webp else "picture", still, metadata, moving)
 

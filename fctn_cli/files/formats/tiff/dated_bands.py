@@ -1,6 +1,7 @@
 """Dates in a GeoTIFF's bands. Several bands on each date are stored in turn, with names like "2022-05-01 B02"."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from fctn_cli.cube import DATE_UNITS
 from fctn_cli.files.access.attributes import numbers_of
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
-from fctn_cli.files.labels.coordinates import PER_BAND
+from fctn_cli.files.metadata import per_band
 
 
 def folded(header: Header) -> Header:
@@ -16,14 +17,14 @@ def folded(header: Header) -> Header:
     if len(header.shape) < 4:
         return header
     rows, columns, bands, count = header.shape
-    lists = {name: header.metadata.get(name, []) for name in PER_BAND}
-    lists = {name: items if len(items) == bands else [] for name, items in lists.items()}
+    lists: dict[str, Any] = {
+        name: items if len(items) == bands else [] for name, items in per_band(header.metadata).items()
+    }
     names = [name or f"band {index + 1}" for index, name in enumerate(lists["band_names"] or [""] * bands)]
     lists = {name: items * count for name, items in lists.items()}
     days = [dates.text(day, header.calendar) for day in header.coordinates[3] or ()]
     lists["band_names"] = [f"{day} {name}" for day in days for name in names]
-    metadata = header.metadata | lists | {"date": None}
-    return replace(header, shape=(rows, columns, bands * count), axes=header.axes[:3], metadata=metadata)
+    return replace(header, shape=(rows, columns, bands * count), axes=header.axes[:3]).with_metadata(**lists, date=None)
 
 
 def unfolded(header: Header) -> Header:
@@ -33,12 +34,11 @@ def unfolded(header: Header) -> Header:
     bands = len(words) // max(len(days), 1)
     if min(bands, len(days)) < 2:
         return header
-    lists = {name: header.metadata.get(name, [])[:bands] for name in PER_BAND}
+    lists = {name: items[:bands] for name, items in per_band(header.metadata).items()}
     lists["band_names"] = [name for _, _, name in words[:bands]]
     shape, axes = (*header.shape[:2], bands, len(days)), ("row", "column", "band", "time")
-    series = replace(header, shape=shape, axes=axes, metadata=header.metadata | lists).with_axis(3, days, DATE_UNITS)
-    again = folded(series).metadata
-    return series if all(again.get(name) == header.metadata.get(name) for name in PER_BAND) else header
+    series = replace(header, shape=shape, axes=axes).with_metadata(**lists).with_axis(3, days, DATE_UNITS)
+    return series if per_band(folded(series).metadata) == per_band(header.metadata) else header
 
 
 def with_netcdf_times(header: Header, band_tags: list[dict[str, str]], tags: dict[str, str]) -> Header:
@@ -48,7 +48,6 @@ def with_netcdf_times(header: Header, band_tags: list[dict[str, str]], tags: dic
         calendar = tags.get(f"{name}#calendar", "standard").lower()
         days = dates.from_cf(np.array(times), tags.get(f"{name}#units", ""), calendar)
         if days is not None and len(set(times)) == len(band_tags) > 1:
-            metadata = header.metadata | {"calendar": None if calendar in dates.GREGORIAN else calendar}
-            header = replace(header, axes=("row", "column", "time"), metadata=metadata)
-            return header.with_axis(2, days.tolist(), DATE_UNITS)
+            header = header.with_metadata(calendar=None if calendar in dates.GREGORIAN else calendar)
+            return replace(header, axes=("row", "column", "time")).with_axis(2, days.tolist(), DATE_UNITS)
     return header

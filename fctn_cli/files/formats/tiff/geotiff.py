@@ -28,6 +28,7 @@ from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.formats.tiff import dated_bands
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
+from fctn_cli.files.metadata import Changes, stated
 
 silence("rasterio")
 
@@ -93,7 +94,7 @@ def read(request: Request) -> Stored:
         elif (mask_path := path.with_name(f"{path.name}.msk")).is_file():
             plane = Bands(_open_pixels(request, mask_path), [1])
             files.append(mask_path)
-    flags = {
+    flags: Changes = {
         "alpha": has_alpha or None,
         "alpha_kind": dtype.kind if has_alpha else None,
         "opaque": _opaque(plane, raster.shape) if plane and has_alpha and dtype.kind != "u" else None,
@@ -102,7 +103,7 @@ def read(request: Request) -> Stored:
     if plane is None:
         header = dated_bands.unfolded(header)
     return Stored(
-        replace(header, metadata=header.metadata | flags),
+        header.with_metadata(**flags),
         Bands(raster, np.arange(1, count + 1).reshape(header.shape[2:] or 1, order="F")),
         files,
         alpha=plane and pictures.Alpha(plane, 2 if count > 1 else None),
@@ -157,20 +158,20 @@ def header_of(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
         scale=scales[0] if uniform else 1.0,
         offset=offsets[0] if uniform else 0.0,
         fill=nodata,
-        metadata={
-            "crs": crs.to_wkt() if crs else None,
-            "geotransform": None if raster.transform.is_identity else list(raster.transform.to_gdal()),
-            "band_names": [name or "" for name in raster.descriptions[:count]] if any(raster.descriptions) else None,
-            "wavelengths": wavelengths if np.isfinite(wavelengths).all() else None,
-            "wavelength_units": band_tags[0].get("wavelength_units"),
-            "band_scales": None if uniform else list(scales),
-            "band_offsets": None if uniform else list(offsets),
-            "date": None if date is None else dates.text(date),
-            "classes": "a colour table" if _has_classes(details["colormap"]) else None,
-            "gdal_nodata": True,
-            "only_in": only_here and {"geotiff": only_here},
-            "geotiff": {key: value for key, value in details.items() if value},
-        },
+        metadata=stated(
+            crs=crs.to_wkt() if crs else None,
+            geotransform=None if raster.transform.is_identity else list(raster.transform.to_gdal()),
+            band_names=[name or "" for name in raster.descriptions[:count]] if any(raster.descriptions) else None,
+            wavelengths=wavelengths if np.isfinite(wavelengths).all() else None,
+            wavelength_units=band_tags[0].get("wavelength_units"),
+            band_scales=None if uniform else list(scales),
+            band_offsets=None if uniform else list(offsets),
+            date=None if date is None else dates.text(date),
+            classes="a colour table" if _has_classes(details["colormap"]) else None,
+            gdal_nodata=True,
+            only_in={"geotiff": only_here} if only_here else None,
+            geotiff={key: value for key, value in details.items() if value},
+        ),
     )
     return dated_bands.with_netcdf_times(with_band_dates(header), band_tags, raster.tags())
 
@@ -187,11 +188,11 @@ def adapt(header: Header, target: Target) -> Header:
     if is_dated_bands(header):
         axes = [axis for rank, axis in enumerate(header.order) if rank < 2 or header.shape[axis] > 1]
         header = header.rearranged([header.shape[axis] for axis in axes], [header.axes[axis] for axis in axes])
-        header = replace(header, metadata=header.metadata | {"alpha": None, "mask_band": None})
+        header = header.with_metadata(alpha=None, mask_band=None)
     else:
         header = as_bands(header, target)
     header = widened(header, "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64")
-    metadata: dict[str, Any] = header.metadata | {"gdal_nodata": True}
+    metadata: dict[str, Any] = {**header.metadata, "gdal_nodata": True}
     if header.dtype.kind not in ("u", metadata.get("alpha_kind")):  # a result that became floats has NaN instead
         metadata["alpha"] = None
     if converted:
@@ -200,7 +201,7 @@ def adapt(header: Header, target: Target) -> Header:
         metadata["geotiff"] = {name: value for name, value in details.items() if name not in unfit}
         if "crs" in metadata and not _holds(metadata["crs"]):
             metadata["crs"] = None
-    header = replace(header, dataset=None, metadata=metadata)
+    header = replace(header, dataset=None, metadata=stated(**metadata))
     return header if metadata.get("alpha") or metadata.get("mask_band") else with_nodata(header, target)
 
 
@@ -304,8 +305,8 @@ def _describe(raster: Any, header: Header, bands: list[int]) -> None:
         scales, offsets = (scales * header.scale).tolist(), (scales * header.offset + offsets).tolist()
         raster.scales, raster.offsets = [*scales, *[1.0] * spare], [*offsets, *[0.0] * spare]
     raster.update_tags(**{key: value for key, value in details.get("tags", {}).items() if key not in ("bidx", "ns")})
-    stated = {key.upper() for key in details.get("tags", {})}.intersection(_DATE_TAGS)
-    if header.date is not None and not stated and not dates.parse_all(metadata.get("band_names", ())):
+    tagged = {key.upper() for key in details.get("tags", {})}.intersection(_DATE_TAGS)
+    if header.date is not None and not tagged and not dates.parse_all(metadata.get("band_names", ())):
         raster.update_tags(ACQUISITION_DATE=dates.text(header.date, header.calendar))
     for band, unit in zip(bands, details.get("units") or [header.units] * len(bands), strict=True):
         if unit:

@@ -28,6 +28,7 @@ from fctn_cli.files.formats.tiff import metadata as tiff_metadata
 from fctn_cli.files.formats.tiff import spacing
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels.units import seconds
+from fctn_cli.files.metadata import stated
 
 silence("tifffile")
 
@@ -137,13 +138,13 @@ def read(request: Request) -> Stored:
         roles,
         data.dtype if isinstance(data, np.ndarray) else series.dtype,
         fill=next(iter(numbers_of(nodata)), None),
-        metadata={
-            "alpha": alpha and True,
-            "frame_rate": 1 / interval if interval else None,
-            "spacing": steps,
-            "date": calibration["date"],
-            "tiff": details | {"axes": axes, "rgb": rgb},
-        },
+        metadata=stated(
+            alpha=bool(alpha) or None,
+            frame_rate=1 / interval if interval else None,
+            spacing=steps,
+            date=calibration["date"],
+            tiff=details | {"axes": axes, "rgb": rgb},
+        ),
     )
     chunks = None
     if isinstance(data, _Pages):
@@ -209,12 +210,10 @@ def adapt(header: Header, target: Target) -> Header:
     if ".ome." in target.path.name.lower() and "ome" not in header.metadata["tiff"]:
         header = _as_ome(header, target)
     elif converted and spacing.is_known(header) and re.fullmatch("T?Z?C?YX", header.metadata["tiff"]["axes"]):
-        header = replace(
-            header, metadata=header.metadata | {"tiff": header.metadata["tiff"] | spacing.for_imagej(header)}
-        )
+        header = header.with_metadata(tiff=header.metadata["tiff"] | spacing.for_imagej(header))
     if header.metadata.get("alpha") and header.dtype.kind == "u":
         return header
-    return with_nodata(replace(header, metadata=header.metadata | {"alpha": None}), target)
+    return with_nodata(header.with_metadata(alpha=None), target)
 
 
 def _as_pages(header: Header, hyperstack: bool) -> Header:
@@ -230,8 +229,8 @@ def _as_pages(header: Header, hyperstack: bool) -> Header:
     letters = "".join(_LETTERS[role] for role, _ in axes[: row + 2]) + "S" * (len(axes) - row - 2)
     rgb = letters.endswith("S") and axes[-1] == ("colour", 3)
     alpha = header.metadata.get("alpha") if rgb or "S" not in letters else None
-    metadata = header.metadata | {"tiff": {"axes": letters, "rgb": rgb}, "alpha": alpha}
-    return replace(header, metadata=metadata).rearranged([n for _, n in axes], [role for role, _ in axes])
+    header = header.with_metadata(tiff={"axes": letters, "rgb": rgb}, alpha=alpha)
+    return header.rearranged([n for _, n in axes], [role for role, _ in axes])
 
 
 def _as_ome(header: Header, target: Target) -> Header:
@@ -241,7 +240,7 @@ def _as_ome(header: Header, target: Target) -> Header:
         axes = re.sub("[^TZCYXS]", letter, axes, count=1)
     if not re.fullmatch("[TZC]*S?YXS?", axes) or len(set(axes)) < len(axes) or header.dtype.name not in _OME_DTYPES:
         raise target.cannot_hold(f"{shape_text(header.shape)} {header.dtype} values as OME-TIFF", ".tif or .h5")
-    return replace(header, metadata=header.metadata | {"tiff": details | {"axes": axes, "new_ome": True}})
+    return header.with_metadata(tiff=details | {"axes": axes, "new_ome": True})
 
 
 def keeps(header: Header) -> set[str]:

@@ -62,14 +62,13 @@ def labelled(header: Header, image: Image, level: str) -> Header:
             positions = start[index] + step[index] * np.arange(header.shape[index])
             header = header.with_axis(index, positions.tolist(), axis.get("unit"))
     names = [str(channel.get("label", "")) for channel in image.attributes.get("omero", {}).get("channels", ())]
-    metadata = {
-        "spacing": spacing,
-        "band_names": names
+    return header.with_metadata(
+        spacing=spacing,
+        band_names=names
         if any(names) and "band" in roles and len(names) == header.shape[roles.index("band")]
         else None,
-        "classes": "OME's image-label" if "image-label" in image.attributes else None,
-    }
-    return replace(header, metadata=header.metadata | metadata)
+        classes="OME's image-label" if "image-label" in image.attributes else None,
+    )
 
 
 def _role(axis: dict[str, Any]) -> str:

@@ -22,6 +22,7 @@ from fctn_cli.files.formats.zarr import ome
 from fctn_cli.files.formats.zarr.nodes import DIMENSIONS, Node, nodes_of
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
+from fctn_cli.files.metadata import stated
 
 
 class _Values:
@@ -61,12 +62,12 @@ def read(request: Request) -> Stored:
         "nested": json.dumps({key: value for key, value in node.attributes.items() if not _is_flat(value)}),
         "omero": image and json.dumps(image.attributes.get("omero")),
     }
-    metadata = {
+    metadata = stated(
         **attrs.shared_metadata(attributes),
-        "attributes": attrs.all_to_plain(attributes),
-        "file_attributes": attrs.all_to_plain(_attributes(nodes[""])) if node.name else None,
-        "zarr": details,
-    }
+        attributes=attrs.all_to_plain(attributes),
+        file_attributes=attrs.all_to_plain(_attributes(nodes[""])) if node.name else None,
+        zarr=details,
+    )
     header = attrs.with_cf(Header("zarr", shape, (), dtype, dataset=name, metadata=metadata), attributes)
     beside = {} if image else _beside(node, nodes)
     if image:

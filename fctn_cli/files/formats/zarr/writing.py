@@ -44,7 +44,7 @@ def adapt(header: Header, target: Target) -> Header:
         header = _in_ome_order(without_nodata(unpacked(header), target), target)
     name = header.dataset if details is own else (header.dataset or "data").rpartition("/")[2]
     header = widened(header, "bool uint8 int8 uint16 int16 uint32 int32 uint64 int64 float16 float32 float64")
-    return replace(header, dataset=name, metadata=header.metadata | {"zarr": details})
+    return replace(header, dataset=name).with_metadata(zarr=details)
 
 
 def _in_ome_order(header: Header, target: Target) -> Header:
@@ -131,7 +131,7 @@ def _create(folder: Path, result: Result) -> None:
     header, details = result.header, result.header.metadata["zarr"]
     version, attributes = details["version"], _own_attributes(result)
     details = {"chunks": _chunks(header)} | details
-    layout = header.metadata.get("netcdf", {"dimensions": [], "variables": {}})
+    layout = header.metadata.get("netcdf") or {"dimensions": [], "variables": {}}
     if details["kind"] == "ome":
         if not set(header.axes) <= set(ome.AXES):
             header = replace(header, axes=tuple(role if role in ome.AXES else "band" for role in header.axes))

@@ -4,7 +4,6 @@ import io
 import math
 import struct
 from collections.abc import Iterable
-from dataclasses import replace
 from fractions import Fraction
 from typing import IO, Any
 
@@ -33,7 +32,7 @@ def adapt(header: Header, target: Target) -> Header:
     header = pictures.as_picture(
         header, target, "uint8 uint16" if deep_is_possible else "uint8", moving=True, side=16_384
     )
-    header = replace(header, metadata=header.metadata | {"muxer": muxer})
+    header = header.with_metadata(muxer=muxer)
     if _rate(header) > _FASTEST.get(muxer, math.inf):
         raise target.cannot_hold(f"more than {_FASTEST[muxer]:,} frames a second", ".mp4 or .h5")
     # A short trial, so that whatever FFmpeg objects to is found before the work and not after it.
