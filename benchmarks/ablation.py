@@ -16,16 +16,16 @@ from benchmarks.data import clip, usual_clip
 from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import threads
-from fctn_cli.recovery.fctn.admm import Admm
-from fctn_cli.recovery.fctn.data_terms import ExactSamples
-from fctn_cli.recovery.fctn.groups import matching
-from fctn_cli.recovery.fctn.groups.rows import PLANS
-from fctn_cli.recovery.fctn.groups.shrinkage import Batch, GroupShrinker, average_groups, singular_gains
-from fctn_cli.recovery.fctn.groups.solver import FIRST_LEVEL, LAST_LEVEL, GroupSolver
-from fctn_cli.recovery.fctn.shrinkage import Shrinker
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
+from fctn_cli.recovery.priors.fctn.shrinkage import Shrinker
+from fctn_cli.recovery.priors.groups import matching
+from fctn_cli.recovery.priors.groups.rows import PLANS
+from fctn_cli.recovery.priors.groups.shrinkage import Batch, GroupShrinker, average_groups, singular_gains
+from fctn_cli.recovery.priors.groups.solver import FIRST_LEVEL, LAST_LEVEL, GroupSolver
 from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method, Samples
-from fctn_cli.recovery.restore import restore
+from fctn_cli.recovery.solvers.admm import Admm
+from fctn_cli.recovery.solvers.data_terms import ExactSamples
 from fctn_cli.tensor.penalties import PENALTIES, Penalty
 from fctn_cli.tensor.unfoldings import balanced_splits
 

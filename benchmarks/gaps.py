@@ -15,7 +15,7 @@ import fctn_cli
 from benchmarks.data import usual_clip
 from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.gaps.interpolation import linear_fill
+from fctn_cli.recovery.priors.gaps.interpolation import linear_fill
 
 Result = TypeVar("Result")
 

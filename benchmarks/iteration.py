@@ -11,13 +11,13 @@ from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.cli.process import reuse_freed_memory
 from fctn_cli.degrade import Degradation, Degraded
 from fctn_cli.parallel import threads
-from fctn_cli.recovery.fctn.admm import Admm
-from fctn_cli.recovery.fctn.data_terms import ExactSamples
-from fctn_cli.recovery.fctn.shrinkage import Shrinker
+from fctn_cli.recovery.priors.fctn.shrinkage import Shrinker
+from fctn_cli.recovery.priors.spectral.basis import cosine_basis
+from fctn_cli.recovery.priors.spectral.spectrum import Spectrum
 from fctn_cli.recovery.problem import Method
-from fctn_cli.recovery.spectral.basis import cosine_basis
-from fctn_cli.recovery.spectral.spectrum import Spectrum
-from fctn_cli.recovery.spectral.wiener import WienerFilter
+from fctn_cli.recovery.solvers.admm import Admm
+from fctn_cli.recovery.solvers.data_terms import ExactSamples
+from fctn_cli.recovery.solvers.message_passing import WienerFilter
 from fctn_cli.tensor.eigen import eigh
 from fctn_cli.tensor.unfoldings import short_and_long_sides
 

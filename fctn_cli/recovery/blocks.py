@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Cube
-from fctn_cli.recovery.estimators import ESTIMATORS
+from fctn_cli.recovery.priors.table import ESTIMATORS
 from fctn_cli.recovery.problem import Damage, Method
 from fctn_cli.recovery.tiles import Tiling
 

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Axis
-from fctn_cli.recovery.damage.regions import Dates
-from fctn_cli.recovery.damage.sensor.model import Sensor
+from fctn_cli.recovery.calibration.regions import Dates
+from fctn_cli.recovery.measurement.sensor import Sensor
 
 State: TypeAlias = dict[str, Array]
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.connected import fill_gaps
-from fctn_cli.recovery.damage import plain
-from fctn_cli.recovery.damage.holes import depths, find_holes, long_runs, mirrored, persistence, slices_with_samples
-from fctn_cli.recovery.damage.tubes import find_bad_tubes
+from fctn_cli.recovery.calibration.outliers import dither as plain
+from fctn_cli.recovery.calibration.outliers.tubes import find_bad_tubes
+from fctn_cli.recovery.measurement.mask import depths, find_holes, long_runs, mirrored, persistence, slices_with_samples
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import EFFORTS, Damage, Method, Problem, Recovery, State
-from fctn_cli.recovery.scattered import recover_scattered
+from fctn_cli.recovery.stages.gaps import fill_gaps
+from fctn_cli.recovery.stages.scattered import recover_scattered
 
 FEW_LINES = 0.1  # of the entries: lost lines that pass for random samples save time, and at twice this share diverge
 

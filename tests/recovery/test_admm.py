@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import minimize
 
 import fctn_cli
-from fctn_cli.recovery.fctn.admm import Admm
-from fctn_cli.recovery.fctn.data_terms import Bounded, CorruptedSamples, ExactSamples, NoisySamples
-from fctn_cli.recovery.fctn.shrinkage import make_shrinker, ranks_for, saves_time
+from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker, ranks_for, saves_time
 from fctn_cli.recovery.problem import Method
+from fctn_cli.recovery.solvers.admm import Admm
+from fctn_cli.recovery.solvers.data_terms import Bounded, CorruptedSamples, ExactSamples, NoisySamples
 from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.sketches import SKETCHES
 from tests.oracle import reference_admm

@@ -7,8 +7,8 @@ import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded, dithered
 from fctn_cli.jobs.single.survey import find_step
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.problem import Damage, Method
-from fctn_cli.recovery.restore import restore
 from fctn_cli.tensor.penalties import PENALTIES
 from tests.scenes import psnr, scene
 

@@ -5,14 +5,14 @@ import pytest
 
 from fctn_cli.cube import Axis
 from fctn_cli.parallel import threads
-from fctn_cli.recovery.fctn.admm import ValueAdmm
-from fctn_cli.recovery.fctn.data_terms import NoisySamples
-from fctn_cli.recovery.fctn.groups.layout import Layout, Subspace, frame_axes
-from fctn_cli.recovery.fctn.groups.matching import Matcher, Search
-from fctn_cli.recovery.fctn.groups.shrinkage import GroupShrinker, average_groups
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
+from fctn_cli.recovery.priors.groups.layout import Layout, Subspace, frame_axes
+from fctn_cli.recovery.priors.groups.matching import Matcher, Search
+from fctn_cli.recovery.priors.groups.shrinkage import GroupShrinker, average_groups
 from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
-from fctn_cli.recovery.restore import restore
+from fctn_cli.recovery.solvers.admm import ValueAdmm
+from fctn_cli.recovery.solvers.data_terms import NoisySamples
 from fctn_cli.tensor.penalties import PENALTIES
 from tests.recovery.clips import pan
 from tests.scenes import psnr, sampled, scene

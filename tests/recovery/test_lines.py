@@ -7,8 +7,8 @@ import pytest
 from skimage import data
 
 import fctn_cli
-from fctn_cli.recovery.damage.sensor import lines as search
-from fctn_cli.recovery.damage.sensor.lines import find_lines
+from fctn_cli.recovery.calibration.lines import search
+from fctn_cli.recovery.calibration.lines.search import find_lines
 from tests.scenes import psnr, sampled, scene, unit
 
 TRUTH = 0.2 + 0.6 * scene((72, 80, 8))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fctn_cli
-from fctn_cli.recovery.subspace.model import _inverses
+from fctn_cli.recovery.priors.components.model import _inverses
 from tests.scenes import low_fctn_rank, psnr, sampled, scene, unit
 
 RNG = np.random.default_rng(0)

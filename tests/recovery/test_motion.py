@@ -6,8 +6,8 @@ import pytest
 from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.parallel import threads
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
-from fctn_cli.recovery.restore import restore
 from tests.recovery.clips import pan
 from tests.scenes import psnr
 

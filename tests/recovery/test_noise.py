@@ -7,8 +7,8 @@ import pytest
 from scipy.ndimage import convolve, gaussian_filter
 
 import fctn_cli
-from fctn_cli.recovery.damage.sensor.noise_models import Poisson, Rician
-from fctn_cli.recovery.denoising.components import denoise
+from fctn_cli.recovery.measurement.noise_models import Poisson, Rician
+from fctn_cli.recovery.priors.denoising.components import denoise
 from tests.scenes import psnr, sampled, scene, unit
 
 TRUTH = scene((48, 52, 12))

@@ -7,8 +7,8 @@ import pytest
 
 import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded
-from fctn_cli.recovery.fctn.paper import recover_paper
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.priors.fctn.paper import recover_paper
 from fctn_cli.recovery.problem import Damage, Method, Problem
 from tests.scenes import psnr, sampled, scene
 

@@ -6,7 +6,7 @@ from skimage.data import astronaut
 
 import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded, dithered
-from fctn_cli.recovery.damage.plain import outliers_hold_up
+from fctn_cli.recovery.calibration.outliers.dither import outliers_hold_up
 from tests.scenes import psnr, scene
 
 TRUTH = scene((48, 52, 10))

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 import fctn_cli
 from fctn_cli.cube import Axis, Cube
-from fctn_cli.recovery.damage.regions import find_regions, learn_dates
+from fctn_cli.recovery.calibration.regions import find_regions, learn_dates
 from tests.scenes import psnr, scene
 
 SHAPE, RNG = (48, 52, 2, 12), np.random.default_rng(0)

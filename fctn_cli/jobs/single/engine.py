@@ -22,10 +22,10 @@ from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey
 from fctn_cli.parallel import each, threads
 from fctn_cli.recovery.blocks import Mosaic, read_block
+from fctn_cli.recovery.calibration.calibrate import study
 from fctn_cli.recovery.monitor import Journal, Monitor
+from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.problem import Context, Damage, Method, State
-from fctn_cli.recovery.restore import restore
-from fctn_cli.recovery.study import study
 
 Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
 

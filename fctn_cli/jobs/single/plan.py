@@ -10,7 +10,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import size_text
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
-from fctn_cli.recovery.damage.holes import find_holes
+from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.resources import available_cpus, available_memory

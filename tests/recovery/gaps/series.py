@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.problem import EFFORTS, Damage, Method
-from fctn_cli.recovery.restore import restore
 
 
 def random_field(shape, widths, seed=0):

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from fctn_cli.recovery.gaps.field import DIRECTIONS, LONG_RANGE, fit_field, krige
-from fctn_cli.recovery.gaps.multigrid import solve
+from fctn_cli.recovery.priors.gaps.field import DIRECTIONS, LONG_RANGE, fit_field, krige
+from fctn_cli.recovery.solvers.multigrid import solve
 from tests.recovery.gaps.series import clouds, random_field, rms
 
 

@@ -5,13 +5,13 @@ from scipy.interpolate import griddata, interp1d
 import fctn_cli
 from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.parallel import threads
-from fctn_cli.recovery.damage.holes import find_holes
-from fctn_cli.recovery.gaps.interpolation import linear_fill
+from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.monitor import Monitor
+from fctn_cli.recovery.pipeline import restore
+from fctn_cli.recovery.priors.gaps.interpolation import linear_fill
 from fctn_cli.recovery.problem import Context, Damage, Method
-from fctn_cli.recovery.restore import restore
-from fctn_cli.recovery.selection import window
-from fctn_cli.recovery.selection.holdout import gap_shaped
+from fctn_cli.recovery.validation import window
+from fctn_cli.recovery.validation.hiding import gap_shaped
 from tests.recovery.gaps.series import clouds, fill, random_field, rms
 from tests.scenes import psnr, sampled, scene
 

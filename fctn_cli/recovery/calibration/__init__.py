@@ -1,0 +1,1 @@
+"""From the whole cube to a `Measurement`: what all its blocks share."""

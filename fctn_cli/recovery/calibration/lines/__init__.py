@@ -1,0 +1,1 @@
+"""Finds dead lines, stripes and stuck pixels."""

@@ -1,0 +1,1 @@
+"""Measures the noise, and chooses its model."""

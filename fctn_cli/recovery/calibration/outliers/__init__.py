@@ -1,0 +1,1 @@
+"""Tells outliers from the scene, and from dither."""

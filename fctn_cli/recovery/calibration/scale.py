@@ -1,0 +1,97 @@
+"""Chooses between restoring the values and restoring their logarithms.
+
+Chlorophyll and other concentrations vary by factors and not by amounts: they are nearly log-normal (Campbell, 1995).
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Region
+from fctn_cli.cube import Cube
+from fctn_cli.errors import InputError
+from fctn_cli.recovery.measurement.mask import find_holes
+from fctn_cli.recovery.monitor import Journal, Monitor
+from fctn_cli.recovery.pipeline import restore
+from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
+from fctn_cli.recovery.validation.hiding import gap_shaped, scattered_positions
+
+NARROW = 4  # where the greatest sample is under this many times the least, the two scales hardly differ
+SKEWED = 1.0  # the least skewness within the pictures that is worth a trial
+TRIAL_ENTRIES, TRIAL_LENGTH = 120_000, 24  # the trial's size in all, and along an axis other than rows and columns
+FEWEST_JUDGES = 100  # held-out samples
+CLEAR_GAIN = 0.98  # the ratio of the mean absolute errors, below which logarithms are taken
+
+
+def prefers_logarithms(
+    cube: Cube, context: Context, seen: Array, samples: int, damage: Damage, method: Method, journal: Journal
+) -> bool:
+    """Follow the method's `scale`, or else try both scales on a part of positive, skewed data."""
+    assert context.limits
+    low, high = context.limits
+    if method.scale == "log" and damage.step:
+        raise InputError("Dither averages out only on the scale of the quantizer. Leave out --scale log.")
+    if method.scale == "log" and low <= 0:
+        raise InputError(
+            f"--scale log needs positive values, and the least is {low:g}. "
+            f"If that marks a gap, add --missing {low:g}; otherwise use --scale linear."
+        )
+    if method.scale != "auto":
+        journal.options_read.append("scale")
+        return method.scale == "log"
+    # Sensor noise and dither add to the values, and the paper's model is linear.
+    if damage.noisy or method.paper or not 0 < NARROW * low < high or samples == math.prod(cube.values.shape):
+        return False
+    region = _window(cube.values.shape, seen)
+    window = cube.values[region]
+    if min(window.shape[:2]) < 2 or _skewness(window) < max(SKEWED, 2 * abs(_skewness(np.log(window)))):
+        return False
+    with journal.stage("choice of scale") as stage:
+        errors = _trial(window, Context(context.part(region).axes, context.limits), method)
+        stage["settings"] = errors
+    if chosen := bool(errors) and errors["log_error"] < CLEAR_GAIN * errors["linear_error"]:
+        journal.notes.append(
+            "Restoring on a log scale, which predicts held-out samples better. --scale linear turns that off."
+        )
+    return chosen
+
+
+def _window(shape: tuple[int, ...], seen: Array) -> Region:
+    """A region of about TRIAL_ENTRIES entries, at the place where most pixels are `seen`."""
+    rest = [slice(max(n - TRIAL_LENGTH, 0) // 2, min((n + TRIAL_LENGTH) // 2, n)) for n in shape[2:]]
+    side = max(math.isqrt(TRIAL_ENTRIES // math.prod(part.stop - part.start for part in rest)), 24)
+    rows, columns = (
+        [slice(start, min(start + side, n)) for start in np.linspace(0, max(n - side, 0), 9).astype(int).tolist()]
+        for n in shape[:2]
+    )
+    places = sorted(((i, j) for i in range(9) for j in range(9)), key=lambda at: abs(at[0] - 4) + abs(at[1] - 4))
+    i, j = max(places, key=lambda at: np.count_nonzero(seen[rows[at[0]], columns[at[1]]]))
+    return rows[i], columns[j], *rest
+
+
+def _skewness(values: Array) -> float:
+    """Of the samples about their own picture's mean, so that bands of different brightness do not count."""
+    known = np.isfinite(values)
+    values = np.where(known, values, 0).astype(np.float64)
+    centred = (values - values.sum((0, 1)) / np.maximum(known.sum((0, 1)), 1))[known]
+    return float(np.mean((centred / centred.std()) ** 3)) if len(centred) and centred.std() else 0.0
+
+
+def _trial(window: Array, context: Context, method: Method) -> dict[str, float]:
+    """The mean absolute error on held-out samples under each scale, or nothing if there are too few."""
+    pictures = np.ascontiguousarray(np.moveaxis(window, (0, 1), (-2, -1)))
+    known, rng = np.isfinite(pictures), np.random.default_rng(method.seed)
+    index = gap_shaped(pictures, rng).index if find_holes(known).any() else scattered_positions(known, rng)
+    if len(index) < FEWEST_JUDGES:
+        return {}
+    truth = pictures.ravel()[index]
+    pictures = pictures.copy()
+    pictures.ravel()[index] = np.nan
+    observed, quick = np.moveaxis(pictures, (-2, -1), (0, 1)), Method(effort=EFFORTS["fast"], seed=method.seed)
+
+    def error(logarithmic: bool) -> float:
+        values = restore(observed, Damage(), quick, Monitor(), replace(context, logarithmic=logarithmic)).values
+        return float(np.abs(np.moveaxis(values, (0, 1), (-2, -1)).ravel()[index] - truth).mean())
+
+    return {"linear_error": error(False), "log_error": error(True)}

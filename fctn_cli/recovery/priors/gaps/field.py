@@ -1,0 +1,146 @@
+"""Kriging within one picture, with a Gaussian Markov random field that is fitted to the picture's own samples.
+
+A picture is a plane, plus a field of precision proportional to 1/range² + L + stiffness·L², plus white noise (the
+nugget). L is a Laplacian that may be stretched in one direction. With such a sparse precision, kriging is one sparse
+linear system (Lindgren, Rue and Lindström, 2011). The parameters come from the variogram (Cressie, 1985).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.compiled import vector_kernel
+from fctn_cli.recovery.solvers.multigrid import solve
+
+DISTANCES = np.array([1, 2, 4, 8, 16, 32])  # in steps along each of the directions
+DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
+LAGS = (DISTANCES[:, None, None] * DIRECTIONS).reshape(-1, 2)
+# Kriging depends most on the variogram near 0 (Stein, 1999), so the longer lags count for little beside the range.
+LAG_WEIGHTS = np.repeat([1, 1, 0.5, 0.1, 0.02, 0], len(DIRECTIONS))
+ENOUGH_PAIRS = 600  # for each pixel of a lag's length: with this many, it has half of its weight
+FEWEST_PAIRS = 30
+VARIOGRAM_SAMPLES = 10_000  # rows are skipped beyond this many
+SILL = 0.9  # the range is the distance at which the semivariance reaches this share of the variance
+LONG_RANGE = 300  # pixels, if it never does
+STIFFNESSES = (0, 0.3, 1, 3, 10, 30, 100)
+NUGGETS = (0.003, 0.03, 0.1, 0.3, 1, 3, 10)  # as multiples of the field's semivariance between neighbours
+STRETCHES, ANGLES = (1.6, 2.8, 5), 12  # ratios of L's two principal weights; beyond 5.8 an edge's would be negative
+TREND_DOUBT = 0.3  # a plane is halved if it explains this much variance for each unit that it leaves
+
+
+@dataclass(frozen=True)
+class Field:
+    """`edges` holds the Laplacian's weight for each of DIRECTIONS. `nugget` is a variance, in the field's own units."""
+
+    range: float = 32
+    stiffness: float = 1
+    nugget: float = 0.02
+    edges: tuple[float, ...] = (1, 1, 0, 0)
+
+
+def krige(picture: Array, weight: Array, steps: int) -> tuple[Array, Field]:
+    """The expected picture without its nugget, given the pixels whose `weight` is 1 and not 0; and the fitted field."""
+    trend = _trend(picture, weight)
+    rest = picture - trend
+    rest *= weight
+    field = fit_field(rest, weight)
+    diagonal = weight * np.float32(1 / field.nugget) + np.float32(field.range**-2)
+    rest *= np.float32(1 / field.nugget)
+    trend += solve(diagonal, rest, np.array(field.edges), field.stiffness, steps)
+    return trend, field
+
+
+def _trend(picture: Array, weight: Array) -> Array:
+    """The least-squares plane, shrunk toward the mean, and level beyond the values that it takes among the samples."""
+    in_rows, in_columns = weight.sum(1, dtype=np.float64), weight.sum(0, dtype=np.float64)
+    rows, columns = (np.arange(len(n)) - np.average(np.arange(len(n)), weights=n) for n in (in_rows, in_columns))
+    mean = np.float32(np.vdot(picture, weight) / in_rows.sum())
+    centred = (picture - mean) * weight
+    shear = rows @ (weight @ columns.astype(np.float32))
+    moments = np.array([[in_rows @ rows**2 + 1, shear], [shear, in_columns @ columns**2 + 1]])
+    products = np.array([rows @ centred.sum(1), columns @ centred.sum(0)])
+    slopes = np.linalg.solve(moments + 1e-5 * np.diag(np.diag(moments)), products)
+    explained = max(slopes @ products, 0)
+    slopes *= explained / (explained + TREND_DOUBT * max(np.vdot(centred, centred) - explained, 0) + 1e-30)
+    plane = (slopes[0] * rows).astype(np.float32)[:, None] + (slopes[1] * columns).astype(np.float32)
+    at_samples = plane * weight
+    return np.asarray(plane.clip(at_samples.min(), at_samples.max()) + mean)
+
+
+def fit_field(centred: Array, weight: Array) -> Field:
+    """The field whose variogram is nearest to the samples', on a log scale and but for a factor."""
+    count = float(weight.sum())
+    squares, pairs = _squared_differences(centred, weight, LAGS, int(count // VARIOGRAM_SAMPLES) | 1)
+    trust = LAG_WEIGHTS * pairs / (pairs + ENOUGH_PAIRS * np.repeat(DISTANCES, len(DIRECTIONS)))
+    if pairs @ LAG_WEIGHTS < FEWEST_PAIRS or not squares.any():
+        return Field()
+    variance = float(np.vdot(centred * weight, centred)) / count
+    all_squares, all_pairs = (each.reshape(len(DISTANCES), -1).sum(1) for each in (squares, pairs))
+    level = (all_squares > 2 * SILL * variance * all_pairs) & (all_pairs > FEWEST_PAIRS)
+    reach = max(int(DISTANCES[level.argmax()]), 2) if level.any() else LONG_RANGE
+    parameters, variograms, squared = _variograms(reach)
+    trust = (trust / trust.sum()).astype(np.float32)
+    seen = np.log((squares + 1e-6 * squares.max()) / (pairs + 1e-9)).astype(np.float32)
+    seen -= seen @ trust
+    misfit = squared @ trust - (variograms @ trust) ** 2 - 2 * (variograms @ (trust * seen))
+    stiffness, nugget, *edges = parameters[misfit.argmin()].tolist()
+    return Field(reach, stiffness, nugget, tuple(edges))
+
+
+@vector_kernel
+def _squared_differences(picture: Array, weight: Array, lags: Array, stride: int) -> tuple[Array, Array]:
+    """For each lag, the sum of squared differences between samples, and their number, on every `stride`-th row."""
+    height, width = picture.shape
+    squares, pairs = np.zeros(len(lags)), np.zeros(len(lags))
+    for k in range(len(lags)):
+        down, left, right = lags[k, 0], max(-lags[k, 1], 0), max(lags[k, 1], 0)
+        for i in range(0, height - down, stride):
+            here, there = picture[i, left:], picture[i + down, right:]
+            seen_here, seen_there = weight[i, left:], weight[i + down, right:]
+            total = count = np.float32(0)
+            for j in range(width - left - right):
+                both, difference = seen_here[j] * seen_there[j], here[j] - there[j]
+                total += both * difference * difference
+                count += both
+            squares[k] += total
+            pairs[k] += count
+    return squares, pairs
+
+
+@cache
+def _variograms(reach: int) -> tuple[Array, Array, Array]:
+    """For each field of that range: its stiffness, nugget and edges; its log semivariance at LAGS; and their squares.
+
+    γ(h) = nugget + ∫ (1 − cos k·h) / (1/range² + λ(k) + stiffness·λ(k)²) dk / 4π², where λ is the Laplacian's symbol.
+    """
+    edges, symbols, integrals = _quadrature()
+    parameters, variograms = [], []
+    for stiffness in STIFFNESSES:
+        smooth = (1 / (np.float32(reach**-2) + symbols + np.float32(stiffness) * symbols**2)) @ integrals
+        for nugget in np.array(NUGGETS) * smooth[0, 0]:
+            parameters.append(np.column_stack([np.tile((stiffness, nugget), (len(edges), 1)), edges]))
+            variograms.append(np.log(smooth + nugget))
+    table = np.concatenate(variograms, dtype=np.float32)
+    return np.concatenate(parameters), table, table**2
+
+
+@cache
+def _quadrature() -> tuple[Array, Array, Array]:
+    """Every Laplacian's edges, its symbol on cells of frequencies, and each cell's ∫ (1 − cos k·h) dk / 4π² at LAGS."""
+    laplacians = [(1.0, 1.0, 0.0, 0.0)]
+    for stretch, angle in product(STRETCHES, np.arange(ANGLES) * np.pi / ANGLES):
+        axis = np.array([np.cos(angle), np.sin(angle)])
+        (across, shear), (_, down) = (np.eye(2) + (stretch - 1) * np.outer(axis, axis)) / stretch**0.5
+        laplacians.append((across - abs(shear), down - abs(shear), max(shear, 0), max(-shear, 0)))
+    limits = np.concatenate([np.geomspace(0.004, 0.5, 18), np.linspace(0.5, np.pi, 12)[1:]])  # finer toward the peak
+    limits = np.concatenate([-limits[::-1], [0], limits])
+    centres, widths = (limits[1:] + limits[:-1]) / 2, np.diff(limits)
+    frequencies = np.array(list(product(centres, centres)))
+    symbols = np.array(laplacians) @ (2 - 2 * np.cos(DIRECTIONS @ frequencies.T))
+    areas = np.array(list(product(widths, widths)))
+    averaging = np.sinc(areas[:, None] * LAGS / (2 * np.pi)).prod(-1)
+    integrals = areas.prod(1, keepdims=True) * (1 - averaging * np.cos(frequencies @ LAGS.T)) / (4 * np.pi**2)
+    return np.array(laplacians), symbols.astype(np.float32), integrals.astype(np.float32)

@@ -1,0 +1,282 @@
+"""Regression kriging of each picture on the other dates and bands (Hengl, Heuvelink and Rossiter, 2007).
+
+    picture = Σ coefficient · other picture + a Gaussian field
+
+The other pictures have gaps too, so all are filled roughly first, and then one by one from the others' latest fills,
+as in imputation by chained equations (van Buuren and Groothuis-Oudshoorn, 2011).
+"""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.compiled import vector_kernel
+from fctn_cli.parallel import each, in_pieces
+from fctn_cli.recovery.pictures import blurred, seen_pixels
+from fctn_cli.recovery.priors.gaps.field import krige
+from fctn_cli.recovery.priors.gaps.likeness import like_pixels
+from fctn_cli.recovery.problem import State
+
+PAIRS, LONGEST_PAIR = 3000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
+SURVEY_PAIRS = 2000  # those that rank the predictors
+PREDICTORS, NEAREST = 40, 400  # the most for one picture, and how many of the nearest pictures they are picked from
+FILTERED = (
+    4  # of the best predictors, whose gradients and fine detail are predictors too: dates are never quite aligned
+)
+SHARPNESS = 6  # the power of its correlation with the picture, to which a predictor's prior variance is proportional
+NEARNESS = 40  # the prior variance is 1 + NEARNESS / (1 + steps)² times as large for a picture that many steps away
+PRIOR_SAMPLES = 35  # the prior counts as this many independent samples
+LEAST_RIDGE = 0.01
+PROBES = 250  # pixels that show how much of a part a picture lacks
+DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
+REFITS = 2  # of the coefficients, as the ridge depends on the variance that they leave
+ANY_SHARE = 0.1  # of the prior variance is spread evenly: a picture may matter only together with others
+ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
+ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
+MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
+FAINT, TINY = np.float32(1e-3), np.float32(1e-20)  # the mean picture's weight there, and a guard against subnormals
+TRAITS = 12  # predictors that tell like pixels
+MOST_TOGETHER = 8  # pictures that are filled at once, each without the others' news; they share the threads
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """Pairs of pixels. Regression on their weighted differences approximates generalised least squares."""
+
+    first: Array
+    second: Array
+    weight: Array
+
+    @classmethod
+    def among(cls, known: Array, count: int, rng: np.random.Generator) -> "_Pairs":
+        """Up to `count` pairs of `known` pixels, at distances whose logarithm is uniform."""
+        height, width = known.shape
+        pixels = np.flatnonzero(known)
+        first = np.sort(pixels[rng.integers(len(pixels), size=min(3 * count // 2, 4 * len(pixels)))])
+        distance, angle = rng.random((2, len(first)), np.float32)
+        distance, angle = np.exp(distance * np.float32(math.log(LONGEST_PAIR))), angle * np.float32(2 * np.pi)
+        row = (first // width + np.rint(distance * np.sin(angle)).astype(int)).clip(0, height - 1)
+        second = row * width + (first % width + np.rint(distance * np.cos(angle)).astype(int)).clip(0, width - 1)
+        usable = np.flatnonzero(known.ravel()[second] & (first != second))
+        usable = usable[np.linspace(0, len(usable) - 1, min(len(usable), count)).astype(int)]
+        return cls(first[usable], second[usable], distance[usable] ** np.float32(-0.25))
+
+    def differences(self, pictures: Array, which: Array | None = None) -> Array:
+        which = np.arange(len(pictures)) if which is None else which
+        out = np.empty((len(which), len(self.first)), np.float32)
+        _gather(pictures.reshape(len(pictures), -1), which, self.first, self.second, np.float32(-1), out)
+        out *= self.weight
+        return out
+
+    def lacking(self, weights: Array, which: Array) -> Array:
+        """For each of `which` pictures and each pair, the share of the pair's two pixels that have no sample."""
+        out = np.empty((len(which), len(self.first)), np.float32)
+        _gather(weights.reshape(len(weights), -1), which, self.first, self.second, np.float32(1), out)
+        return 1 - out / 2
+
+
+class Regression:
+    """Fills the pictures that have both samples and gaps. `places` gives each picture's position along each axis.
+
+    A state holds the filled `pictures` and each one's `unexplained` variance. After a sweep it also has the samples'
+    `residuals` about the regression, and `alike`, the change to the fill that like pixels suggest.
+    """
+
+    def __init__(self, values: Array, weight: Array, places: Array, wanted: Array | None, seed: int) -> None:
+        self.shape, self.places, self.seed = values.shape, places, seed
+        self.values, self.weight = (array.reshape(-1, *array.shape[-2:]) for array in (values, weight))
+        self.counts = self.weight.sum((1, 2))
+        self.missing = np.ascontiguousarray((self.weight == 0).reshape(len(self.weight), -1).T)
+        self.seen = seen_pixels(self.weight)
+        needed = np.ones_like(self.seen) if wanted is None else wanted | self.seen
+        clearest_first = np.argsort(-self.counts, kind="stable")
+        self.gapped = [int(k) for k in clearest_first if 0 < self.counts[k] < np.count_nonzero(needed)]
+
+    def start(self, axis: int) -> State:
+        """Fill each pixel from its samples before and after along `axis`, and krige each picture's departure."""
+        scene = np.einsum("kij,kij->ij", self.values, self.weight) / np.maximum(self.weight.sum(0), 1)
+        if not self.seen.all():
+            scene = np.where(self.seen, scene, krige(scene, self.seen.astype(np.float32), 2 * STEPS)[0])
+        lines = (math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 : -2]), scene.size)
+        pictures, unexplained = np.empty_like(self.values), np.zeros(len(self.values))
+        steps = np.unique(self.places[:, axis]).astype(np.float32)
+        arrays = [array.reshape(lines) for array in (self.values, self.weight, pictures)]
+        in_pieces(
+            lambda part: _weigh_neighbours(*arrays, steps, scene.ravel(), part.start, part.stop),
+            scene.size,
+            len(pictures),
+        )
+
+        def fill(target: int) -> None:
+            values, weight = self.values[target], self.weight[target]
+            departure = values - pictures[target]
+            pairs = _Pairs.among(weight > 0, PAIRS // 8, np.random.default_rng([self.seed, target]))
+            unexplained[target] = np.sum(pairs.differences(departure[None]) ** 2) / max(len(pairs.first), 1)
+            pictures[target] += krige(departure, weight, ROUGH_STEPS)[0]
+
+        list(each(fill, self.gapped))
+        return {"pictures": pictures, "unexplained": unexplained}
+
+    def sweep(self, state: State, with_likeness: Collection[int], advance: Callable[[float], None]) -> State:
+        """Fill every picture again, the clearest first. The arrays of `state` are not changed."""
+        pictures, unexplained = np.where(self.weight > 0, self.values, state["pictures"]), state["unexplained"].copy()
+        residuals, alike = np.zeros_like(pictures), np.zeros(pictures.shape, np.float32)
+        survey = _Pairs.among(self.seen, SURVEY_PAIRS, np.random.default_rng(self.seed)).differences(pictures)
+        squares = np.einsum("kij,kij->k", self.values, self.values)
+        variances = (squares + 3 * squares.sum() / self.counts.sum()) / (self.counts + 3)  # stand in if pairs are few
+        spreads = np.sqrt((np.vecdot(survey, survey) + 3 * variances) / (survey.shape[1] + 3))
+        spreads = np.maximum(spreads, 1e-4 * spreads.max() + 1e-9)
+        survey /= spreads[:, None] * max(survey.shape[1], 1) ** 0.5
+
+        def fill(target: int) -> tuple[Array, float]:
+            rng, weight = np.random.default_rng([self.seed, target]), self.weight[target]
+            model = self._regress(target, pictures, unexplained, survey, spreads, rng)
+            residual = self.values[target] - model.prediction
+            estimate = krige(residual, weight, STEPS)[0]
+            residual -= np.float32(np.vdot(residual, weight) / self.counts[target])
+            residuals[target] = residual * weight
+            if target in with_likeness:
+                shared = like_pixels(residual, weight, *model.traits(pictures), rng)
+                shared += krige(self.values[target] - model.prediction - shared, weight, STEPS)[0]
+                alike[target] = (shared - estimate) * (1 - weight)
+            return np.where(weight > 0, self.values[target], model.prediction + estimate), model.unexplained
+
+        together = min(MOST_TOGETHER, 2 * (len(pictures) // 32 + 1)) if len(pictures) >= MOST_TOGETHER else 1
+        for first in range(0, len(self.gapped), together):
+            targets = self.gapped[first : first + together]
+            for target, filled in zip(targets, list(each(fill, targets)), strict=True):
+                pictures[target], unexplained[target] = filled
+            advance((first + len(targets)) / len(self.gapped))
+        return {"pictures": pictures, "unexplained": unexplained, "residuals": residuals, "alike": alike}
+
+    def _regress(
+        self, target: int, pictures: Array, unexplained: Array, survey: Array, spreads: Array, rng: np.random.Generator
+    ) -> "_Model":
+        """Ridge regression toward the mean of the predictors, which counts near and well correlated ones most."""
+        pairs = _Pairs.among(self.weight[target] > 0, PAIRS, rng)
+        chosen, shares, in_gaps = self._predictors(target, survey, rng)
+        # Learn mostly where the predictors are as complete as they are in the gaps.
+        lacks = pairs.lacking(self.weight, chosen)
+        excess = np.maximum(1 - in_gaps / (lacks.sum(1) / max(lacks.shape[1], 1) + 1e-6), 0)
+        trust = 1 / (1 + DISTRUST * (np.abs(shares) * excess).astype(np.float32) @ lacks)
+        pairs, count = replace(pairs, weight=pairs.weight * np.sqrt(trust)), max(float(trust.sum()), 1)
+
+        filtered = _filtered(pictures[chosen[:FILTERED]])
+        owners = np.concatenate([np.arange(len(chosen)), np.tile(np.arange(len(chosen))[:FILTERED], 3)])
+        design = np.concatenate([pairs.differences(pictures, chosen), pairs.differences(filtered)])
+        response = pairs.differences(pictures, np.array([target]))[0]
+        moments, products = (design @ design.T).astype(np.float64) / count, design @ response / count
+        plain, scales = np.arange(len(owners)) < len(chosen), spreads[chosen][owners] / spreads[target]
+        prior = plain * shares[owners] / scales
+        samples, doubts = self.counts[target], np.abs(shares[owners]) + ANY_SHARE / max(len(chosen), 1)
+        precision = scales**2 * (PRIOR_SAMPLES / min(count, samples / 3) / doubts + LEAST_RIDGE)
+        # A predictor's own fills are too smooth. As in the EM algorithm, their variance is added to its moments.
+        hidden = plain * (lacks @ trust / count * unexplained[chosen])[owners]
+        left, overfit = unexplained[target], spreads[target] ** 2 * (1e-7 + (len(owners) / min(count, samples)) ** 2)
+        for _ in range(REFITS):  # the ridge is the unexplained variance over the prior's
+            ridge = precision * (left + overfit)
+            system, pull = moments + np.diag(ridge + hidden), products + (ridge + hidden / 2) * prior
+            coefficients = np.linalg.solve(system, pull).astype(np.float32)
+            left = float(np.sum((response - coefficients @ design) ** 2)) / count
+        prediction = np.tensordot(coefficients[len(chosen) :], filtered, 1)
+        _add_weighted(pictures.reshape(len(pictures), -1), chosen, coefficients, prediction.ravel())
+        return _Model(prediction, left, chosen, np.abs(coefficients[: len(chosen)]) * spreads[chosen])
+
+    def _predictors(self, target: int, survey: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """The best pictures first; their signed shares of the prior; and how much of each is missing in the gaps."""
+        nearness = np.prod(1 + NEARNESS / (1 + np.abs(self.places - self.places[target])) ** 2, axis=1)
+        nearness[(self.counts == 0) | (np.arange(len(nearness)) == target)] = 0
+        near = np.argsort(-nearness, kind="stable")[: min(NEAREST, np.count_nonzero(nearness))]
+        known = self.weight[target] > 0
+        missing, in_gaps = (_missing_shares(self.missing, part, rng)[near] for part in (known, self.seen & ~known))
+        correlation = survey[near] @ survey[target]
+        prior = (
+            (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * (in_gaps - missing < ABSENT) * (1.05 - in_gaps)
+        )
+        best = np.argsort(-prior, kind="stable")[: min(PREDICTORS, np.count_nonzero(prior))]
+        return near[best], np.copysign(prior[best] / prior[best].sum(), correlation[best]), in_gaps[best]
+
+
+@dataclass(frozen=True)
+class _Model:
+    prediction: Array
+    unexplained: float
+    predictors: Array
+    importance: Array  # the size of each predictor's term
+
+    def traits(self, pictures: Array) -> tuple[Array, Array]:
+        """What tells like pixels, and how much each counts: the main predictors, the prediction, and the position."""
+        main = np.argsort(-self.importance, kind="stable")[:TRAITS]
+        own = [self.prediction, *np.indices(self.prediction.shape, np.float32)]
+        traits = np.stack([*(pictures[k] for k in self.predictors[main]), *own])
+        relevance = 4 * self.importance[main].astype(np.float64) / (self.importance[main].sum() + 1e-30)
+        return traits.reshape(len(traits), -1), np.append(relevance, np.ones(len(own)))
+
+
+def _missing_shares(missing: Array, part: Array, rng: np.random.Generator) -> Array:
+    """For each picture, about the share of the pixels in `part` that it lacks. `missing` is pixels × pictures."""
+    pixels = np.flatnonzero(part)
+    if not len(pixels):
+        return np.zeros(missing.shape[1])
+    return missing[rng.choice(pixels, PROBES)].sum(0, dtype=np.uint8) / PROBES
+
+
+def _filtered(pictures: Array) -> Array:
+    """The pictures' central differences down and across, and their fine detail."""
+    out = np.zeros((3, *pictures.shape), np.float32)
+    np.subtract(pictures[:, 2:], pictures[:, :-2], out=out[0, :, 1:-1])
+    np.subtract(pictures[..., 2:], pictures[..., :-2], out=out[1, ..., 1:-1])
+    out[:2] *= 0.5
+    np.subtract(pictures, blurred(pictures, 1, 2), out=out[2])
+    return out.reshape(-1, *pictures.shape[1:])
+
+
+@vector_kernel
+def _gather(pictures: Array, which: Array, first: Array, second: Array, sign: float, out: Array) -> None:
+    for k in range(len(which)):
+        picture = pictures[which[k]]
+        for pair in range(len(first)):
+            out[k, pair] = picture[first[pair]] + sign * picture[second[pair]]
+
+
+@vector_kernel
+def _add_weighted(pictures: Array, which: Array, coefficients: Array, out: Array) -> None:
+    for k in range(len(which)):
+        picture, coefficient = pictures[which[k]], coefficients[k]
+        for pixel in range(len(out)):
+            out[pixel] += coefficient * picture[pixel]
+
+
+@vector_kernel
+def _weigh_neighbours(
+    values: Array, weight: Array, out: Array, steps: Array, scene: Array, first: int, last: int
+) -> None:
+    """For pixels `first` to `last`, the mean of the other samples along axis 1, with weights that fall exponentially.
+
+    The `scene` counts as a faint sample, for lines that have no other.
+    """
+    sums, counts = (
+        np.empty((2, len(steps), last - first), np.float32),
+        np.empty((2, len(steps), last - first), np.float32),
+    )
+    for outer in range(values.shape[0]):
+        for inner in range(values.shape[2]):
+            for side in range(2):
+                for turn in range(len(steps)):
+                    here = turn if side else len(steps) - 1 - turn
+                    other = min(max(here + 1 - 2 * side, 0), len(steps) - 1)
+                    decay = np.float32(np.exp(-min(abs(steps[here] - steps[other]), LONGEST_STEP) / MEMORY))
+                    x, seen = values[outer, other, inner, first:last], weight[outer, other, inner, first:last]
+                    total, count = sums[side, here], counts[side, here]
+                    total_before, count_before = sums[side, other], counts[side, other]
+                    for k in range(last - first):
+                        total[k] = decay * (total_before[k] + seen[k] * x[k]) + TINY if turn else 0
+                        count[k] = decay * (count_before[k] + seen[k]) + TINY if turn else 0
+            for here in range(len(steps)):
+                line, usual = out[outer, here, inner, first:last], scene[first:last]
+                for k in range(last - first):
+                    mixed = sums[0, here, k] + sums[1, here, k] + FAINT * usual[k]
+                    line[k] = mixed / (counts[0, here, k] + counts[1, here, k] + FAINT)

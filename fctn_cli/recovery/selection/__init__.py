@@ -1,1 +1,0 @@
-"""Validation on held-out samples, which chooses and mixes the estimators."""

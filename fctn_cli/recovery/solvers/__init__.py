@@ -1,0 +1,1 @@
+"""Numerical methods that join a prior to the samples."""

@@ -1,0 +1,116 @@
+"""Each entry's standard error, from a model that is fitted to the errors at held-out samples.
+
+The logarithm of the variance is linear in the clues of `clues.py`: multiplicative heteroscedasticity (Harvey, 1976).
+A factor then makes ±1.96 standard errors hold 95% of the errors, as in normalised conformal prediction (Lei et al.,
+2018). The model knows nothing of the estimators, so it serves any mix of them, under any pattern of missing entries.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.validation.clues import Clues
+from fctn_cli.recovery.validation.hiding import HeldOut
+
+COVERAGE, WIDTH = 0.95, 1.96
+FOLDS = 4
+MOST_SAMPLES = 20_000  # that the model is fitted to
+PRIOR_SAMPLES = 500  # independent samples, that the prior on the coefficients counts as
+FEWEST_CLUMPS = 150  # errors vary within even a lost picture, so validation counts as at least this many samples
+WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
+MARGIN = 1.0  # standard deviations, by which a clue may lie beyond the range that was validated
+STEPS = 12  # of Fisher scoring
+NOISE_DOUBT, MODEL_DOUBT = 0.03, 0.4  # the relative errors of a measured noise variance, and of a model's own variance
+EVEN_SHARE = 0.3  # of the variance is spread evenly under noise, which hides how small the smallest errors are
+LEAST_VARIANCE = 1e-14
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """variance = floor + exp(intercept + Σ coefficient · clue), with each clue held between `low` and `high`."""
+
+    intercept: float
+    coefficients: Array
+    floor: float
+    low: Array
+    high: Array
+    widening: float  # the factor on the variance that gives the coverage; without it, the mean square is right
+    coverage: float  # of held-out samples, by models and factors that were fitted to the other folds
+
+    def variance(self, clues: Sequence[Array] | Array) -> Array:
+        """The first of the `clues` has the result's shape, and the others broadcast against it."""
+        total = np.full(clues[0].shape, self.intercept, np.float32)
+        for clue, coefficient, low, high in zip(clues, self.coefficients, self.low, self.high, strict=True):
+            total += np.float32(coefficient) * clue.clip(np.float32(low), np.float32(high))
+        return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
+
+
+def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expected: float) -> ErrorModel:
+    """Fit the `residual` of each `held` sample.
+
+    `noise` is the samples' own variance, which is no error. With it comes the variance that a model `expected`.
+    """
+    chosen = np.unique(np.linspace(0, len(residual) - 1, MOST_SAMPLES).astype(int))
+    # The clues account for depth already, and full weights would leave the fit to a few deep gaps.
+    index, weight = held.index[chosen], np.sqrt(held.weight[chosen].astype(np.float64)) + 1e-12
+    squares, seen = residual[chosen].astype(np.float64) ** 2 + LEAST_VARIANCE, clues.at(index).astype(np.float64)
+    centre, spread = seen.mean(1), seen.std(1)
+    design = np.vstack([np.ones(len(index)), (seen - centre[:, None]) / np.maximum(spread, 0.3)[:, None]]).T
+    # What the prior expects stays outside the fit, and so holds even for a clue that hardly varies in the validation.
+    offset = clues.prior @ (seen - centre[:, None])
+    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, FEWEST_CLUMPS))
+
+    def fit(part: Array) -> Array:
+        return _score(design[part], offset[part], squares[part], weight[part], noise, ridge)
+
+    folds, variance = clues.regions(index) % FOLDS, np.empty(len(index))
+    if np.bincount(folds).max() > 0.8 * len(folds):
+        folds = np.arange(len(index)) * FOLDS // len(index)
+    parts = [folds == fold for fold in np.unique(folds)]
+    for part in parts:
+        variance[part] = np.exp(design[part] @ fit(~part) + offset[part])
+    ratios, covered = squares / (variance + noise), np.empty(len(index), bool)
+
+    def widening(part: Array | slice) -> float:
+        """Noisy samples do not show the errors' own tails."""
+        quantile = np.quantile(ratios[part], COVERAGE, weights=weight[part], method="inverted_cdf")
+        return 1.0 if noise else float(quantile) / WIDTH**2
+
+    for part in parts:
+        covered[part] = ratios[part] <= WIDTH**2 * widening(~part)
+    fitted = fit(np.ones(len(index), bool))
+    coefficients = fitted[1:] / np.maximum(spread, 0.3) + clues.prior
+    mean = float(np.average(squares, weights=weight))
+    if noise:  # a small difference of two large variances, each in doubt
+        doubts = noise**2 * (2 / len(index) + NOISE_DOUBT**2), (MODEL_DOUBT * expected) ** 2
+        mean = float(np.average([max(mean - noise, expected / 2), expected], weights=doubts[::-1]))
+    even = EVEN_SHARE * bool(noise)
+    level = (1 - even) * mean / np.average(np.exp(design @ fitted + offset), weights=weight)
+    # A clue is followed far beyond the range that was validated only where the prior says that the error grows.
+    low, high = seen.min(1) - MARGIN * spread, seen.max(1) + MARGIN * spread
+    return ErrorModel(
+        float(fitted[0] - coefficients @ centre + np.log(level)),
+        coefficients,
+        even * mean,
+        np.where(clues.prior < 0, -np.inf, low),
+        np.where(clues.prior > 0, np.inf, high),
+        1.0 if noise else widening(slice(None)) / float(level),
+        float(np.average(covered, weights=weight)),
+    )
+
+
+def _score(design: Array, offset: Array, squares: Array, weight: Array, noise: float, ridge: float) -> Array:
+    """Maximise the Gaussian likelihood of residuals of variance noise + exp(design·β + offset), by Fisher scoring."""
+    penalty = np.diag([1e-9 * weight.sum(), *[ridge] * (design.shape[1] - 1)])
+    fitted, mean = np.zeros(design.shape[1]), weight @ squares / weight.sum()
+    least = noise / 100  # below this, the errors are lost in the noise
+    fitted[0] = np.log(max(mean - noise, least) / np.average(np.exp(offset), weights=weight))
+    for _ in range(STEPS):
+        variance = np.exp((design @ fitted + offset).clip(-60, 30))
+        share, surprise = variance / (variance + noise), np.minimum(squares / (variance + noise), WILD) - 1
+        information = design.T @ (design * (weight * share**2)[:, None]) + penalty
+        step = np.linalg.solve(information, design.T @ (weight * share * surprise) - penalty @ fitted)
+        fitted += step / max(np.abs(step).max(), 1)
+    return fitted
