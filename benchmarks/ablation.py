@@ -16,6 +16,7 @@ from benchmarks.data import clip, usual_clip
 from benchmarks.harness import read, row, table, unit_range
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import threads
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.priors.fctn.shrinkage import Shrinker
@@ -23,7 +24,7 @@ from fctn_cli.recovery.priors.groups import matching
 from fctn_cli.recovery.priors.groups.rows import PLANS
 from fctn_cli.recovery.priors.groups.shrinkage import Batch, GroupShrinker, average_groups, singular_gains
 from fctn_cli.recovery.priors.groups.solver import FIRST_LEVEL, LAST_LEVEL, GroupSolver
-from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method, Samples
+from fctn_cli.recovery.problem import EFFORTS, Method, Samples
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import ExactSamples
 from fctn_cli.tensor.penalties import PENALTIES, Penalty
@@ -52,7 +53,7 @@ class Case:
     def of(cls, cube: Array) -> "Case":
         truth = unit_range(cube)
         observed = np.where(np.random.default_rng(0).random(truth.shape) < RATE, truth, np.nan)
-        found = restore(observed, Damage(), Method(effort=START), Monitor(), Context())
+        found = restore(observed, Measurement(), Method(effort=START), Monitor())
         return cls(truth, observed, _clip(found.values), found.held_out_error or 0)
 
     def gain(self, estimate: Array) -> float:
@@ -61,7 +62,7 @@ class Case:
         return 10 * math.log10((before @ before) / (after @ after))
 
     def whole(self, method: Method) -> Array:
-        return _clip(restore(self.observed, Damage(), method, Monitor(), Context()).values)
+        return _clip(restore(self.observed, Measurement(), method, Monitor()).values)
 
     def solver(self, strength: float, penalty: str = "log") -> GroupSolver:
         observed = _clip(self.observed)

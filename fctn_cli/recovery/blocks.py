@@ -7,8 +7,9 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Cube
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.priors.table import ESTIMATORS
-from fctn_cli.recovery.problem import Damage, Method
+from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
 
 # Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
@@ -23,20 +24,20 @@ GUIDED_RATE = 0.3  # with denser samples a block learns well enough alone
 OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
 
 
-def working_bytes(shape: tuple[int, ...], damage: Damage, method: Method) -> int:
+def working_bytes(shape: tuple[int, ...], likelihood: Likelihood, method: Method) -> int:
     """An upper estimate of the memory that restoring one block takes."""
-    default = max(row.bytes_per_entry for row in ESTIMATORS) + OUTLIER_BYTES * bool(damage.outliers)
+    default = max(row.bytes_per_entry for row in ESTIMATORS) + OUTLIER_BYTES * bool(likelihood.outliers)
     return math.prod(shape) * (PAPER_BYTES if method.paper else default)
 
 
-def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: float) -> Tiling:
+def plan_blocks(shape: tuple[int, ...], likelihood: Likelihood, method: Method, budget: float) -> Tiling:
     """Blocks of an array, rows × columns × the rest, that need at most `budget` bytes, or else the smallest."""
     sides = list(shape)
 
     def too_large() -> bool:
         longest = max(sides[:2])
         slow = longest > LONGEST_SIDE or (math.prod(sides) > MOST_ENTRIES and longest > USEFUL_SIDE)
-        return working_bytes(tuple(sides), damage, method) > budget or (slow and not method.paper)
+        return working_bytes(tuple(sides), likelihood, method) > budget or (slow and not method.paper)
 
     overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(shape) - 2))
     counts = [1] * len(shape)
@@ -51,12 +52,12 @@ def plan_blocks(shape: tuple[int, ...], damage: Damage, method: Method, budget: 
     return Tiling(shape, tuple(sides), overlaps)
 
 
-def needs_guide(tiling: Tiling, damage: Damage, method: Method, samples: int) -> bool:
+def needs_guide(tiling: Tiling, likelihood: Likelihood, method: Method, samples: int) -> bool:
     """Whether memory has cut sparse pictures smaller than the method would, so that blocks should share a basis."""
     shape, block = tiling.shape, tiling.tile_shape
     if method.paper or samples > GUIDED_RATE * math.prod(shape) or min(shape[:2]) < 2 or math.prod(block[2:]) == 1:
         return False
-    return block[:2] != plan_blocks(shape, damage, method, math.inf).tile_shape[:2]
+    return block[:2] != plan_blocks(shape, likelihood, method, math.inf).tile_shape[:2]
 
 
 def read_block(cube: Cube, region: Region) -> tuple[Array, tuple[slice | Array, ...], Region]:

@@ -3,24 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+from numpy.typing import DTypeLike
+
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Axis
-from fctn_cli.recovery.calibration.regions import Dates
-from fctn_cli.recovery.measurement.sensor import Sensor
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Guide
 
 State: TypeAlias = dict[str, Array]
-
-
-@dataclass(frozen=True)
-class Damage:
-    """What may be wrong with the samples, besides that some are missing."""
-
-    noisy: bool = False
-    outliers: str | None = None  # "entry", "tube" or "regions"
-    step: float = 0.0  # the distance between the levels of quantized samples
-    noise: str = "auto"  # the noise model that the user named
-    sigma: float | None = None  # the standard deviation of the noise to remove, if known and the same in all pictures
-    band_scale: Array | None = None  # by which each picture was divided to make it so
 
 
 @dataclass(frozen=True)
@@ -40,15 +30,6 @@ EFFORTS = {
     "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.025, groups="quick"),
     "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.003, groups="thorough"),
 }
-
-
-@dataclass(frozen=True)
-class Guide:
-    """The level of each picture, and the scales and the basis along each other axis, of the array around a block."""
-
-    level: Array
-    factors: tuple[Array, ...]
-    basis: tuple[Array, ...]
 
 
 @dataclass(frozen=True)
@@ -86,52 +67,29 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Context:
-    """What a block knows of the cube that it was cut from. Axes are ordered rows × columns × the rest."""
-
-    axes: tuple[Axis, ...] = ()
-    limits: tuple[float, float] | None = None  # the cube's least and greatest sample
-    wanted: Array | None = None  # rows × columns: False where the result will be left missing
-    guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
-    logarithmic: bool = False  # whether the logarithms of the values are restored
-    sensor: Sensor | None = None
-    dates: Dates | None = None  # for finding passing regions
-
-    @property
-    def spread(self) -> float:
-        """The standard error of a value of which only the cube's limits are known."""
-        return (self.limits[1] - self.limits[0]) / 12**0.5 if self.limits else 0.0
-
-    def part(self, index: tuple[slice | Array, ...]) -> "Context":
-        """The context of the block that has those positions along each axis."""
-        axes = tuple(axis.part(positions) for axis, positions in zip(self.axes, index, strict=False))
-        wanted = None if self.wanted is None else self.wanted[index[0]][:, index[1]]
-        start = tuple(part.start for part in index[2:] if isinstance(part, slice))
-        guides = {start: self.guides[start]} if start in self.guides else {}
-        return replace(
-            self,
-            axes=axes,
-            wanted=wanted,
-            guides=guides,
-            sensor=self.sensor and self.sensor.part(index),
-            dates=self.dates and self.dates.part(index),
-        )
-
-
-@dataclass(frozen=True)
 class Problem:
-    """One block and the model of its damage, as the estimators see it.
+    """Some samples and their likelihood, as the priors see them.
 
     `observed` is float32, near the unit range, NaN where missing, and ordered the rest × rows × columns.
     `axes` follows that order, and `origin` gives the place of each in the caller's rows × columns × the rest.
     """
 
     observed: Array
-    damage: Damage
+    likelihood: Likelihood
     axes: tuple[Axis, ...]
     origin: tuple[int, ...]
     wanted: Array | None = None  # rows × columns: False where the result will be left missing
     guide: Guide | None = None
+    low: float = 0.0
+    unit: float = 1.0  # a value v of `observed` stands for low + unit·v
+
+    def in_own_units(self, recovery: "Recovery", dtype: DTypeLike) -> "Recovery":
+        """A `recovery` of `observed`, in the units that the samples came in."""
+        return replace(
+            recovery.in_units(self.unit),
+            values=recovery.values.astype(dtype, copy=False) * self.unit + self.low,
+            error=None if recovery.error is None else recovery.error * self.unit,
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import Mosaic, plan_blocks, working_bytes
-from fctn_cli.recovery.problem import Damage, Method
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.problem import Method
 from tests.scenes import psnr, sampled, scene
 
 FCTN = [sys.executable, "-m", "fctn_cli"]
@@ -34,8 +35,8 @@ def big(fctn):
 @pytest.mark.parametrize("shape", [(300, 500), (100, 90, 40), (50, 50, 30, 200), (720, 1280, 3, 50)])
 def test_blocks_fit_the_budget_and_blend_to_one(shape):
     budget = np.prod(shape) * 8
-    tiling = plan_blocks(shape, Damage(), Method(), budget)
-    assert working_bytes(tiling.tile_shape, Damage(), Method()) <= budget
+    tiling = plan_blocks(shape, Likelihood(), Method(), budget)
+    assert working_bytes(tiling.tile_shape, Likelihood(), Method()) <= budget
     cover = np.zeros((*shape[:2], 1, shape[-1]) if len(shape) == 4 else shape)
     for index, region in enumerate(tiling.regions):
         if len(shape) < 4 or not region[2].start:
@@ -46,7 +47,7 @@ def test_blocks_fit_the_budget_and_blend_to_one(shape):
 
 def test_a_mosaic_of_agreeing_blocks_is_exact():
     data = scene((100, 90, 5))
-    tiling = plan_blocks(data.shape, Damage(), Method(), 2e6)
+    tiling = plan_blocks(data.shape, Likelihood(), Method(), 2e6)
     mosaic = Mosaic(tiling, lambda index, region: data[tiling.regions[index]][region], data.dtype)
     assert len(tiling.regions) > 3
     assert np.array_equal(mosaic[np.s_[13:77, 5:90]], data[13:77, 5:90])

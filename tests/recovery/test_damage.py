@@ -6,9 +6,11 @@ import pytest
 import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded, dithered
 from fctn_cli.jobs.single.survey import find_step
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import Damage, Method
+from fctn_cli.recovery.problem import Method
 from fctn_cli.tensor.penalties import PENALTIES
 from tests.scenes import psnr, scene
 
@@ -58,7 +60,7 @@ def test_robust_needs_no_rate_and_no_noise_level(how, least, least_for_paper):
 
 def test_robust_finds_the_outliers_and_the_noise():
     observed = measured(outlier_rate=0.1, sigma=0.03)
-    recovery = restore(observed, Damage(noisy=True, outliers="entry"), Method(), Monitor())
+    recovery = restore(observed, Measurement(Likelihood(noisy=True, outliers="entry")), Method(), Monitor())
     assert recovery.outliers[np.abs(observed - TRUTH) > 0.2].mean() > 0.99
     assert recovery.outliers[np.abs(observed - TRUTH) < 0.05].mean() < 0.01
     assert recovery.noise == pytest.approx(0.03, rel=0.15)

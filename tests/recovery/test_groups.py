@@ -5,12 +5,14 @@ import pytest
 
 from fctn_cli.cube import Axis
 from fctn_cli.parallel import threads
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.priors.groups.layout import Layout, Subspace, frame_axes
 from fctn_cli.recovery.priors.groups.matching import Matcher, Search
 from fctn_cli.recovery.priors.groups.shrinkage import GroupShrinker, average_groups
-from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
+from fctn_cli.recovery.problem import EFFORTS, Method
 from fctn_cli.recovery.solvers.admm import ValueAdmm
 from fctn_cli.recovery.solvers.data_terms import NoisySamples
 from fctn_cli.tensor.penalties import PENALTIES
@@ -21,17 +23,17 @@ TRUTH = pan(side=40, frames=8, speed=2)
 NOISE = 0.1 * np.random.default_rng(1).standard_normal(TRUTH.shape, np.float32)
 SPARSE = sampled(TRUTH, 0.15)
 DAMAGED = {
-    "complete": (SPARSE, Damage()),
-    "robust": (np.where(NOISE > 0.12, 1, sampled(TRUTH, 0.4)), Damage(noisy=True, outliers="entry")),
-    "denoise": (TRUTH + NOISE, Damage(noisy=True)),
-    "quantize": (sampled(0.1 * np.round((TRUTH + NOISE / 2) / 0.1), 0.5), Damage(noisy=True, step=0.1)),
+    "complete": (SPARSE, Likelihood()),
+    "robust": (np.where(NOISE > 0.12, 1, sampled(TRUTH, 0.4)), Likelihood(noisy=True, outliers="entry")),
+    "denoise": (TRUTH + NOISE, Likelihood(noisy=True)),
+    "quantize": (sampled(0.1 * np.round((TRUTH + NOISE / 2) / 0.1), 0.5), Likelihood(noisy=True, step=0.1)),
 }
 
 
-def restored(observed, damage=Damage(), groups="quick", count=1, **choices):  # noqa: B008
+def restored(observed, damage=Likelihood(), groups="quick", count=1, **choices):  # noqa: B008
     method = Method(effort=replace(EFFORTS["normal"], groups=groups, tries_admm=False), **choices)
     with threads(count):
-        return restore(observed.astype(np.float32), damage, method, Monitor(), Context())
+        return restore(observed.astype(np.float32), Measurement(damage), method, Monitor())
 
 
 def as_frames(cube):

@@ -5,9 +5,10 @@ import pytest
 
 from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.parallel import threads
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
+from fctn_cli.recovery.problem import EFFORTS, Method
 from tests.recovery.clips import pan
 from tests.scenes import psnr
 
@@ -21,7 +22,7 @@ def filled(truth, lost, time=Axis(), count=1, effort=EFFORTS["normal"]):  # noqa
     observed[lost] = np.nan
     axes = (Axis("row"), Axis("column"), *[Axis("colour")] * (truth.ndim - 3), time)
     with threads(count):
-        values = restore(observed, Damage(), Method(effort=effort), monitor, Context(axes)).values
+        values = restore(observed, Measurement(axes=axes), Method(effort=effort), monitor).values
     return values, [stage["name"] for stage in monitor.journal.stages]
 
 

@@ -7,9 +7,10 @@ import pytest
 
 import fctn_cli
 from fctn_cli.degrade import Degradation, Degraded
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.fctn.paper import recover_paper
-from fctn_cli.recovery.problem import Damage, Method, Problem
+from fctn_cli.recovery.problem import Method, Problem
 from tests.scenes import psnr, sampled, scene
 
 TRUTH = scene((36, 34, 4))
@@ -103,7 +104,7 @@ def test_the_papers_quantized_model_keeps_within_the_levels():
     pictures = np.ascontiguousarray(np.moveaxis(bits_of_a_step(), 2, 0))
 
     def overshoot(step):
-        problem = Problem(pictures, Damage(noisy=True, step=step), (), (2, 0, 1))
+        problem = Problem(pictures, Likelihood(noisy=True, step=step), (), (2, 0, 1))
         return np.abs(recover_paper(problem, Method(paper=True), Monitor()).values - 0.5).max() - 0.5
 
     assert overshoot(1.0) < overshoot(0.0) / 3

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.monitor import Journal, Stage
-from fctn_cli.recovery.problem import Damage
 
 
-def account(blocks: list[dict[str, Any]], overall: Journal, damage: Damage) -> dict[str, Any]:
+def account(blocks: list[dict[str, Any]], overall: Journal, likelihood: Likelihood) -> dict[str, Any]:
     """Errors are pooled over the `blocks`. The history and the choices are those of the block with most samples.
 
     `overall` tells of the work on the cube as a whole.
@@ -15,7 +15,7 @@ def account(blocks: list[dict[str, Any]], overall: Journal, damage: Damage) -> d
 
     def pooled(key: str) -> float | None:
         figures = [block[key] for block in blocks if block.get(key) is not None]
-        return math.sqrt(sum(figure**2 for figure in figures) / len(figures)) if figures else None
+        return math.hypot(*figures) / math.sqrt(len(figures)) if figures else None
 
     def lines(key: str) -> list[str]:
         return list(dict.fromkeys(line for journal in (overall, *journals) for line in getattr(journal, key)))
@@ -25,9 +25,9 @@ def account(blocks: list[dict[str, Any]], overall: Journal, damage: Damage) -> d
     details = {"held_out_error": pooled("held_out_error"), **journals[0].figures, **overall.figures}
     if coverages := [each.figures["coverage"] for each in journals if each.figures.get("coverage") is not None]:
         details["coverage"] = sum(coverages) / len(coverages)
-    if damage.noisy:
+    if likelihood.noisy:
         details["noise"] = pooled("noise")
-    if damage.outliers:
+    if likelihood.outliers:
         details["outlier_share"] = sum(each["outliers"] for each in filled) / sum(each["samples"] for each in filled)
     stages = overall.stages + _merged([journal.stages for journal in journals])
     used = sorted((stage for stage in stages if stage.get("share")), key=lambda stage: -stage["share"])

@@ -22,14 +22,15 @@ from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey
 from fctn_cli.parallel import each, threads
 from fctn_cli.recovery.blocks import Mosaic, read_block
-from fctn_cli.recovery.calibration.calibrate import study
+from fctn_cli.recovery.calibration.calibrate import calibrate
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Journal, Monitor
 from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import Context, Damage, Method, State
+from fctn_cli.recovery.problem import Method, State
 
 Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
 
-METHOD_VERSION = 2  # in the names of unfinished work, which only the method that began it can continue
+METHOD_VERSION = 3  # in the names of unfinished work, which only the method that began it can continue
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
 STAGES = {
@@ -79,9 +80,9 @@ class BlockTask:
 
     observed: Array
     own: Region  # the part of `observed` that is the block; the rest is a margin from across the date line
-    damage: Damage
+    measurement: Measurement
     method: Method
-    context: Context
+    looks_for_outliers: bool
     means: Array  # what a block without a sample is filled with
 
     def run(self, thread_count: int, monitor: Monitor | None = None) -> State:
@@ -91,16 +92,16 @@ class BlockTask:
         values, outliers, error = np.broadcast_to(self.means, shape), None, None
         if details["samples"]:
             with threads(thread_count):
-                recovery = restore(self.observed, self.damage, self.method, monitor, self.context)
+                recovery = restore(self.observed, self.measurement, self.method, monitor)
             values, outliers, error = recovery.values, recovery.outliers, recovery.error
             details |= {key: getattr(recovery, key) for key in ("held_out_error", "noise", "history", "findings")}
         block = {"values": np.ascontiguousarray(values[self.own], dtype)}
-        if self.damage.outliers:
+        if self.looks_for_outliers:
             block["outliers"] = (np.zeros(shape, bool) if outliers is None else outliers)[self.own]
             details["outliers"] = int(np.count_nonzero(block["outliers"]))
         if self.method.wants_error:
             if error is None:
-                error = np.where(known & (values == self.observed), 0, self.context.spread)
+                error = np.where(known & (values == self.observed), 0, self.measurement.spread)
             block["error"] = np.ascontiguousarray(error[self.own], dtype)
         details["journal"] = asdict(monitor.journal)
         return block | {"details": np.frombuffer(json.dumps(details).encode(), np.uint8)}
@@ -120,20 +121,24 @@ def restore_grid(
     axes: tuple[Axis, ...] = (),
 ) -> Outcome:
     """Restore the blocks that `shelf` does not hold yet, and join them all. `axes` labels those of `observed`."""
-    damage, method, regions = settings.damage(step), plan.method, plan.tiling.regions
+    likelihood, method, regions = settings.likelihood(step), plan.method, plan.tiling.regions
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
     shares = [float(index not in pending) for index in range(len(regions))]
     cube = Cube(observed, axes or (Axis("row"), Axis("column"), *[Axis()] * (len(observed.shape) - 2)))
-    context = Context(cube.axes, (facts.low, facts.high), facts.seen if settings.leave_unobserved else None)
+    stated = Measurement(
+        likelihood, cube.axes, (facts.low, facts.high), facts.seen if settings.leave_unobserved else None
+    )
     overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0))
     with threads(plan.threads):
-        context = study(cube, context, facts.seen, facts.samples, plan.tiling, damage, method, overall)
+        measurement = calibrate(observed, stated, facts.seen, facts.samples, plan.tiling, method, overall)
     reading, ended = Lock(), Event()
 
     def task(index: int) -> BlockTask:
         with reading:  # not every format's library can be read from two threads
             values, positions, own = read_block(cube, regions[index])
-        return BlockTask(values, own, damage, method, context.part(positions), facts.means[regions[index][2:]])
+        return BlockTask(
+            values, own, measurement.part(positions), method, bool(likelihood.outliers), facts.means[regions[index][2:]]
+        )
 
     def show(index: int, stage: str, done: float) -> None:
         if ended.is_set():
@@ -179,6 +184,6 @@ def restore_grid(
         return Mosaic(plan.tiling, read, dtype) if len(regions) > 1 else read(0, ())
 
     details = [json.loads(shelf.read(index, "details").tobytes()) for index in range(len(regions))]
-    outliers = joined("outliers", np.dtype(np.float32)) if damage.outliers else None
+    outliers = joined("outliers", np.dtype(np.float32)) if likelihood.outliers else None
     error = joined("error", observed.dtype) if method.wants_error else None
-    return Outcome(joined("values", observed.dtype), outliers, error, account(details, overall.journal, damage))
+    return Outcome(joined("values", observed.dtype), outliers, error, account(details, overall.journal, likelihood))

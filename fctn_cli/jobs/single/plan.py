@@ -46,7 +46,7 @@ def make_plan(grid: Grid, settings: Settings, resident: int) -> Plan:
         raise InputError(
             f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
         )
-    memory, damage, method = settings.max_memory or available_memory(), settings.damage(), settings.method
+    memory, likelihood, method = settings.max_memory or available_memory(), settings.likelihood(), settings.method
     # A fixed share goes to further threads, so that the blocks, and so the result, do not depend on their number.
     spare = int(memory * SPARE_SHARE)
     free = memory - spare - BASE_BYTES - resident
@@ -56,9 +56,9 @@ def make_plan(grid: Grid, settings: Settings, resident: int) -> Plan:
         room = max(free - LATE_BYTES - COMPILER_BYTES, USEFUL_ROOM)
     else:  # Without groups and optical flow, only gaps need compiled code. Rejected lines and tubes can become gaps.
         method = replace(method, effort=replace(method.effort, groups=None))
-        room = LEAST_ROOM if free > LEAST_ROOM and (damage.outliers or _has_gaps(grid)) else free
-    tiling = plan_blocks(shape, damage, method, room)
-    working = working_bytes(tiling.tile_shape, damage, method)
+        room = LEAST_ROOM if free > LEAST_ROOM and (likelihood.outliers or _has_gaps(grid)) else free
+    tiling = plan_blocks(shape, likelihood, method, room)
+    working = working_bytes(tiling.tile_shape, likelihood, method)
     if working > free + spare:
         raise InputError(
             f"This job needs at least {size_text(memory_needed(shape, settings, resident, 0))} of memory, "
@@ -79,7 +79,7 @@ def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory
     """The plan with the blocks of an earlier run that had that `memory`, unless there is now too little for them."""
     if block_shape == plan.tiling.tile_shape:
         return plan
-    working = working_bytes(block_shape, settings.damage(), settings.method)
+    working = working_bytes(block_shape, settings.likelihood(), settings.method)
     if working > plan.room and plan.memory < (memory or 0):
         return plan
     held = plan.in_memory * _whole_bytes(plan.tiling.shape, settings)
@@ -90,8 +90,8 @@ def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory
 
 def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, room: float) -> int:
     """The least --max-memory for the blocks that fit into `room`: 0 for the smallest, or infinity for the largest."""
-    damage, method = settings.damage(), settings.method
-    working = working_bytes(plan_blocks(shape, damage, method, room).tile_shape, damage, method)
+    likelihood, method = settings.likelihood(), settings.method
+    working = working_bytes(plan_blocks(shape, likelihood, method, room).tile_shape, likelihood, method)
     needed = BASE_BYTES + LATE_BYTES + resident + working + COMPILER_BYTES
     return int(needed / (0.99 - SPARE_SHARE))  # 1% more, as sizes are shown rounded
 

@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, mo
 from fctn_cli.degrade import Degradation
 from fctn_cli.errors import InputError
 from fctn_cli.options import COMMAND_OPTIONS, FLAGS, OPERATIONAL, Options, flag
-from fctn_cli.recovery.problem import EFFORTS, Damage, Method, PaperOptions
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.problem import EFFORTS, Method, PaperOptions
 from fctn_cli.tensor.penalties import PENALTIES
 from fctn_cli.tensor.sketches import SKETCHES
 
@@ -119,9 +120,9 @@ class Settings(Options, BaseModel):
             paper_options=PaperOptions(**{field.name: getattr(self, field.name) for field in fields(PaperOptions)}),
         )
 
-    def damage(self, step: float = 0.0) -> Damage:
+    def likelihood(self, step: float = 0.0) -> Likelihood:
         outliers = self.outliers if self.command == "robust" or self.robust else None
-        return Damage(noisy=self.command != "complete", outliers=outliers, step=step, noise=self.noise)
+        return Likelihood(noisy=self.command != "complete", outliers=outliers, step=step, noise=self.noise)
 
     def for_axes(self, order: tuple[int, ...]) -> Self:
         """The settings for values whose axes are the file's in that `order`. Users count axes as the file does."""

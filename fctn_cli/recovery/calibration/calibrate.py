@@ -10,48 +10,47 @@ from fctn_cli.errors import InputError
 from fctn_cli.recovery.blocks import needs_guide
 from fctn_cli.recovery.calibration.guide import learn_guides
 from fctn_cli.recovery.calibration.noise.learning import learn_sensor
+from fctn_cli.recovery.calibration.outliers import dither
 from fctn_cli.recovery.calibration.regions import learn_dates
-from fctn_cli.recovery.calibration.scale import prefers_logarithms
+from fctn_cli.recovery.calibration.scale import choose_scale
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
-from fctn_cli.recovery.problem import Context, Damage, Method
+from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
 
 
-def study(
-    cube: Cube,
-    context: Context,
-    seen: Array,
-    samples: int,
-    tiling: Tiling,
-    damage: Damage,
-    method: Method,
-    monitor: Monitor,
-) -> Context:
-    """Add to `context` what the whole `cube` shows, within the memory of one block of `tiling`.
+def calibrate(
+    observed: Grid, stated: Measurement, seen: Array, samples: int, tiling: Tiling, method: Method, monitor: Monitor
+) -> Measurement:
+    """Add to what the user has `stated` what the whole cube shows, within the memory of one block of `tiling`.
 
     The cube has `samples` observed entries, and `seen` marks the pixels at which it has any.
     """
-    logarithmic = prefers_logarithms(cube, context, seen, samples, damage, method, monitor.journal)
-    monitor.journal.figures["scale"] = "log" if logarithmic else "linear"
-    context = replace(context, logarithmic=logarithmic)
-    values: Grid = Mapped(cube.values, lambda part, _: np.log(part)) if logarithmic else cube.values
-    assert context.limits
-    low, high = np.log(context.limits).tolist() if logarithmic else context.limits
-    if damage.outliers == "regions" and method.paper:
+    assert stated.limits
+    likelihood, journal = stated.likelihood, monitor.journal
+    if likelihood.outliers == "regions" and method.paper:
         raise InputError("The paper's model has no term for regions. Leave out --preset or --outliers regions.")
-    if damage.outliers and not (damage.step or method.paper):
+    if likelihood.outliers and not method.paper and dither.has_two_levels(stated.limits, likelihood.step):
+        journal.warnings.append(dither.WARNING)
+        likelihood = replace(likelihood, outliers=None)
+
+    scale = choose_scale(observed, stated, seen, samples, method, journal)
+    journal.figures["scale"] = scale.name
+    values: Grid = Mapped(observed, lambda part, _: scale.forward(part))
+    low, high = scale.forward(np.array(stated.limits)).tolist()
+
+    sensor, dates, guides = None, None, {}
+    if likelihood.outliers and not (likelihood.step or method.paper):
         monitor.advance("sensor", 0)
-        context = replace(context, sensor=learn_sensor(values, (low, high), seen, damage.noise, monitor.journal))
-    sensor = context.sensor
-    if damage.outliers == "regions":
-        with monitor.journal.stage("levels of the dates"):
-            dates, warnings = learn_dates(Cube(values, cube.axes), (sensor.span if sensor else high - low) or 1.0)
-        monitor.journal.warnings += warnings
-        context = replace(context, dates=dates)
-    if needs_guide(tiling, damage, method, samples):
+        sensor = learn_sensor(values, (low, high), seen, likelihood.noise, scale.unit, journal)
+    if likelihood.outliers == "regions":
+        with journal.stage("levels of the dates"):
+            dates, warnings = learn_dates(Cube(values, stated.axes), (sensor.span if sensor else high - low) or 1.0)
+        journal.warnings += warnings
+    if needs_guide(tiling, likelihood, method, samples):
         monitor.advance("thumbnail", 0)
         if sensor and sensor.transforms:
             values = Mapped(values, lambda part, region: sensor.part(region).prepared(part))
-        with monitor.journal.stage("shared basis"):
-            context = replace(context, guides=learn_guides(values, tiling, damage, method.effort))
-    return context
+        with journal.stage("shared basis"):
+            guides = learn_guides(values, tiling, replace(likelihood, step=likelihood.step / scale.unit), method.effort)
+    return replace(stated, likelihood=likelihood, scale=scale, sensor=sensor, dates=dates, guides=guides)

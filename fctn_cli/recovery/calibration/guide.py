@@ -5,15 +5,19 @@ import math
 import numpy as np
 
 from fctn_cli.arrays import SLAB_ENTRIES, Array, Grid, Region, slabs
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Guide
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.priors.spectral.fit import fit_whole
-from fctn_cli.recovery.problem import Damage, Effort, Guide
+from fctn_cli.recovery.problem import Effort
 from fctn_cli.recovery.tiles import Tiling
 
 ROOM = 2  # the fit alone takes half the memory that a block may, so the thumbnail can have twice the pixels
 
 
-def learn_guides(observed: Grid, tiling: Tiling, damage: Damage, effort: Effort) -> dict[tuple[int, ...], Guide]:
+def learn_guides(
+    observed: Grid, tiling: Tiling, likelihood: Likelihood, effort: Effort
+) -> dict[tuple[int, ...], Guide]:
     """A guide for each set of blocks that cover the same bands and frames, by where those start.
 
     It is the spectral model of a thumbnail of their pictures, which fits within the memory of one block.
@@ -21,16 +25,16 @@ def learn_guides(observed: Grid, tiling: Tiling, damage: Damage, effort: Effort)
     (rows, columns), most = observed.shape[:2], ROOM * math.prod(tiling.tile_shape[:2])
     factor = next(k for k in range(1, max(rows, columns) + 1) if math.ceil(rows / k) * math.ceil(columns / k) <= most)
     parts = {tuple(part.start for part in region[2:]): region[2:] for region in tiling.regions}
-    thumbnails = ((start, _thumbnail(observed, part, factor, not damage.outliers)) for start, part in parts.items())
-    return {start: _fitted(small, damage, effort) for start, small in thumbnails if np.isfinite(small).any()}
+    thumbnails = ((start, _thumbnail(observed, part, factor, not likelihood.outliers)) for start, part in parts.items())
+    return {start: _fitted(small, likelihood, effort) for start, small in thumbnails if np.isfinite(small).any()}
 
 
-def _fitted(small: Array, damage: Damage, effort: Effort) -> Guide:
-    samples = small[plausible(small)] if damage.outliers else small
+def _fitted(small: Array, likelihood: Likelihood, effort: Effort) -> Guide:
+    samples = small[plausible(small)] if likelihood.outliers else small
     low, span = float(np.nanmin(samples)), float(np.nanmax(samples) - np.nanmin(samples)) or 1.0
     small = small.reshape(*small.shape[:2], *(length for length in small.shape[2:] if length > 1))
     inner = np.ascontiguousarray(np.moveaxis((small - low) / span, (0, 1), (-2, -1)).clip(-1e6, 1e6), np.float32)
-    model = Damage(True, "entry", damage.step / span) if damage.outliers else Damage()
+    model = Likelihood(True, "entry", likelihood.step / span) if likelihood.outliers else Likelihood()
     fit = fit_whole(inner, np.empty(0, int), model, effort, None, lambda done: None)
     return Guide(low + span * fit.levels.level.astype(np.float64), fit.levels.factors, tuple(fit.basis[:-2]))
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Region
-from fctn_cli.cube import Cube
+from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.errors import InputError
 from fctn_cli.recovery.measurement.mask import find_holes
+from fctn_cli.recovery.measurement.model import Measurement
+from fctn_cli.recovery.measurement.scales import LogScale, Scale
 from fctn_cli.recovery.monitor import Journal, Monitor
 from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import EFFORTS, Context, Damage, Method
+from fctn_cli.recovery.problem import EFFORTS, Method
 from fctn_cli.recovery.validation.hiding import gap_shaped, scattered_positions
 
 NARROW = 4  # where the greatest sample is under this many times the least, the two scales hardly differ
@@ -24,13 +25,13 @@ FEWEST_JUDGES = 100  # held-out samples
 CLEAR_GAIN = 0.98  # the ratio of the mean absolute errors, below which logarithms are taken
 
 
-def prefers_logarithms(
-    cube: Cube, context: Context, seen: Array, samples: int, damage: Damage, method: Method, journal: Journal
-) -> bool:
+def choose_scale(
+    observed: Grid, stated: Measurement, seen: Array, samples: int, method: Method, journal: Journal
+) -> Scale:
     """Follow the method's `scale`, or else try both scales on a part of positive, skewed data."""
-    assert context.limits
-    low, high = context.limits
-    if method.scale == "log" and damage.step:
+    assert stated.limits
+    (low, high), likelihood, linear = stated.limits, stated.likelihood, Scale.spanning(*stated.limits)
+    if method.scale == "log" and likelihood.step:
         raise InputError("Dither averages out only on the scale of the quantizer. Leave out --scale log.")
     if method.scale == "log" and low <= 0:
         raise InputError(
@@ -39,22 +40,22 @@ def prefers_logarithms(
         )
     if method.scale != "auto":
         journal.options_read.append("scale")
-        return method.scale == "log"
+        return LogScale() if method.scale == "log" else linear
     # Sensor noise and dither add to the values, and the paper's model is linear.
-    if damage.noisy or method.paper or not 0 < NARROW * low < high or samples == math.prod(cube.values.shape):
-        return False
-    region = _window(cube.values.shape, seen)
-    window = cube.values[region]
+    if likelihood.noisy or method.paper or not 0 < NARROW * low < high or samples == math.prod(observed.shape):
+        return linear
+    region = _window(observed.shape, seen)
+    window = observed[region]
     if min(window.shape[:2]) < 2 or _skewness(window) < max(SKEWED, 2 * abs(_skewness(np.log(window)))):
-        return False
+        return linear
     with journal.stage("choice of scale") as stage:
-        errors = _trial(window, Context(context.part(region).axes, context.limits), method)
+        errors = _trial(window, Measurement(axes=stated.part(region).axes, limits=stated.limits), method)
         stage["settings"] = errors
     if chosen := bool(errors) and errors["log_error"] < CLEAR_GAIN * errors["linear_error"]:
         journal.notes.append(
             "Restoring on a log scale, which predicts held-out samples better. --scale linear turns that off."
         )
-    return chosen
+    return LogScale() if chosen else linear
 
 
 def _window(shape: tuple[int, ...], seen: Array) -> Region:
@@ -78,7 +79,7 @@ def _skewness(values: Array) -> float:
     return float(np.mean((centred / centred.std()) ** 3)) if len(centred) and centred.std() else 0.0
 
 
-def _trial(window: Array, context: Context, method: Method) -> dict[str, float]:
+def _trial(window: Array, measurement: Measurement, method: Method) -> dict[str, float]:
     """The mean absolute error on held-out samples under each scale, or nothing if there are too few."""
     pictures = np.ascontiguousarray(np.moveaxis(window, (0, 1), (-2, -1)))
     known, rng = np.isfinite(pictures), np.random.default_rng(method.seed)
@@ -91,7 +92,9 @@ def _trial(window: Array, context: Context, method: Method) -> dict[str, float]:
     observed, quick = np.moveaxis(pictures, (-2, -1), (0, 1)), Method(effort=EFFORTS["fast"], seed=method.seed)
 
     def error(logarithmic: bool) -> float:
-        values = restore(observed, Damage(), quick, Monitor(), replace(context, logarithmic=logarithmic)).values
+        values = restore(
+            observed, replace(measurement, scale=LogScale() if logarithmic else Scale()), quick, Monitor()
+        ).values
         return float(np.abs(np.moveaxis(values, (0, 1), (-2, -1)).ravel()[index] - truth).mean())
 
     return {"linear_error": error(False), "log_error": error(True)}

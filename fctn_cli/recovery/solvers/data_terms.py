@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.problem import Damage, Method, Samples
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.problem import Method, Samples
 from fctn_cli.tensor.penalties import PENALTIES, Penalty
 from fctn_cli.tensor.unfoldings import noise_norm
 
@@ -92,21 +93,21 @@ class Bounded:
         return np.clip(self.inner.prox(point, mu), self.low, self.high, out=point)
 
 
-def cold_data_term(observed: Array, damage: Damage, method: Method, noise: float) -> DataTerm:
-    """The paper's data term for `damage`, when nothing is known but the variance `noise` of the samples."""
-    if not damage.noisy:
+def cold_data_term(observed: Array, likelihood: Likelihood, method: Method, noise: float) -> DataTerm:
+    """The paper's data term for `likelihood`, when nothing is known but the variance `noise` of the samples."""
+    if not likelihood.noisy:
         return ExactSamples(observed)
-    rate, tubes = float(np.isfinite(observed).mean()), damage.outliers == "tube"
+    rate, tubes = float(np.isfinite(observed).mean()), likelihood.outliers == "tube"
     weight = noise_weight(noise, observed.shape, rate)
     term: DataTerm
-    if damage.outliers:
+    if likelihood.outliers:
         tube = math.sqrt(max(rate * math.prod(observed.shape[:-2]), 1)) if tubes else 1
         cost = (method.paper_options.outlier_weight or OUTLIER_COST) * tube / noise_norm(observed.shape) / rate**0.5
         penalty = PENALTIES[method.outlier_penalty or "log"]
         term = CorruptedSamples(observed, ROBUST_WEIGHT * weight, penalty, cost, OUTLIER_SCALE * tube, tubes)
     else:
         term = NoisySamples(observed, PLAIN_WEIGHT * weight)
-    return Bounded(term, np.nanmin(observed), np.nanmax(observed)) if damage.step else term
+    return Bounded(term, np.nanmin(observed), np.nanmax(observed)) if likelihood.step else term
 
 
 def warm_data_term(samples: Samples, method: Method, error: float, mu: float, weight: float | None = None) -> DataTerm:

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import EFFORTS, Damage, Method
+from fctn_cli.recovery.problem import EFFORTS, Method
 
 
 def random_field(shape, widths, seed=0):
@@ -22,6 +24,6 @@ def rms(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
-def fill(observed, context=None, effort="fast", damage=None, monitor=None, wants_error=True):
+def fill(observed, effort="fast", damage=None, monitor=None, wants_error=True, **stated):
     method = Method(effort=EFFORTS[effort], wants_error=wants_error)
-    return restore(observed, damage or Damage(), method, monitor or Monitor(), context)
+    return restore(observed, Measurement(damage or Likelihood(), **stated), method, monitor or Monitor())

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.monitor import Monitor
-from fctn_cli.recovery.problem import Damage
 from tests.recovery.gaps.series import clouds, fill, random_field, rms
 from tests.scenes import sampled
 
@@ -14,13 +14,13 @@ NOISY = TRUTH + 0.4 * random_field(SHAPE, 0, seed=2)
 LOWEST = TRUTH.min()
 DITHERED = LOWEST + np.floor(TRUTH - LOWEST + np.random.default_rng(3).random(SHAPE))
 CASES = {
-    "clouds": (np.where(clouds(SHAPE), np.nan, TRUTH), Damage()),
-    "stripes": (np.where((np.arange(72) % 9 == 4)[:, None], np.nan, TRUTH), Damage()),
-    "lost frames": (np.where(np.isin(np.arange(12), (3, 8)), np.nan, TRUTH), Damage()),
-    "random samples": (sampled(TRUTH, 0.2), Damage()),
-    "outliers": (sampled(np.where(np.isnan(sampled(TRUTH, 0.9, 5)), 6, TRUTH), 0.5), Damage(True, "entry")),
-    "noise": (NOISY, Damage(True)),
-    "dither": (sampled(DITHERED, 0.6), Damage(True, step=1)),
+    "clouds": (np.where(clouds(SHAPE), np.nan, TRUTH), Likelihood()),
+    "stripes": (np.where((np.arange(72) % 9 == 4)[:, None], np.nan, TRUTH), Likelihood()),
+    "lost frames": (np.where(np.isin(np.arange(12), (3, 8)), np.nan, TRUTH), Likelihood()),
+    "random samples": (sampled(TRUTH, 0.2), Likelihood()),
+    "outliers": (sampled(np.where(np.isnan(sampled(TRUTH, 0.9, 5)), 6, TRUTH), 0.5), Likelihood(True, "entry")),
+    "noise": (NOISY, Likelihood(True)),
+    "dither": (sampled(DITHERED, 0.6), Likelihood(True, step=1)),
 }
 
 

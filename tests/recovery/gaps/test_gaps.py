@@ -6,10 +6,11 @@ import fctn_cli
 from fctn_cli.cube import DATE_UNITS, Axis
 from fctn_cli.parallel import threads
 from fctn_cli.recovery.measurement.mask import find_holes
+from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.priors.gaps.interpolation import linear_fill
-from fctn_cli.recovery.problem import Context, Damage, Method
+from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.validation import window
 from fctn_cli.recovery.validation.hiding import gap_shaped
 from tests.recovery.gaps.series import clouds, fill, random_field, rms
@@ -34,7 +35,7 @@ def with_gap(values, region):
 def test_gaps_fill_better_than_by_linear_interpolation_and_say_how_well(kind):
     region, axis = GAPS[kind]
     observed = with_gap(TRUTH, region)
-    recovery = restore(observed, Damage(), Method(), Monitor())
+    recovery = restore(observed, Measurement(), Method(), Monitor())
     assert psnr(TRUTH, recovery.values) > psnr(TRUTH, linear_fill(observed, axis)) + 1
     error = np.sqrt(np.mean((recovery.values - TRUTH)[region] ** 2))
     assert error / 4 < recovery.held_out_error < 4 * error
@@ -115,7 +116,7 @@ def test_lost_dates_are_filled_as_the_dates_are_spaced():
     kept = np.isfinite(observed[0, 0])
     linear = rms(interp1d(days[kept], truth[..., kept])(days) - truth)
     axes = (Axis("row"), Axis("column"), Axis("time", tuple(days), DATE_UNITS))
-    assert rms(fill(observed, Context(axes)).values - truth) < 0.5 * linear < rms(fill(observed).values - truth)
+    assert rms(fill(observed, axes=axes).values - truth) < 0.5 * linear < rms(fill(observed).values - truth)
 
 
 def test_a_band_that_one_date_lacks_is_filled_from_the_other_bands_of_that_date():
@@ -142,7 +143,7 @@ def test_land_that_stays_missing_does_not_harm_the_sea():
     truth = scene((40, 80, 8)) + 0.003 * random_field((40, 80, 8), 0)
     sea = np.indices((40, 80))[1] < 30
     observed = np.where(clouds(truth.shape) | ~sea[..., None], np.nan, truth)
-    errors = [rms((fill(observed, Context(wanted=wanted), "normal").values - truth)[sea]) for wanted in (sea, None)]
+    errors = [rms((fill(observed, "normal", wanted=wanted).values - truth)[sea]) for wanted in (sea, None)]
     assert errors[0] < 1.1 * errors[1]
 
 

@@ -65,8 +65,11 @@ class Lines:
             _undo(np.moveaxis(mended.reshape(*values.shape[:2], -1), (2, axis), (0, 1)), found, self.places[1 - axis])
         return mended
 
-    def listed(self) -> list[dict[str, Any]]:
-        """For the report: one entry for each line and kind of fault, with the pictures that have it."""
+    def listed(self, unit: float = 1.0) -> list[dict[str, Any]]:
+        """For the report: one entry for each line and kind of fault, with the pictures that have it.
+
+        Offsets are multiplied by `unit`.
+        """
         entries = []
         for direction, found in zip(DIRECTIONS, self.faults, strict=True):
             kinds = np.select([found["gain"] == 0, found["gain"] == 1], ["dead", "offset"], "gain")
@@ -76,7 +79,8 @@ class Lines:
                 for line, same in zip(lines, np.split(ordered, firsts[1:]), strict=False):
                     entry = {"along": direction, "index": int(line), "kind": kind, "bands": same["picture"].tolist()}
                     entry |= {"from": int(same["start"].min()), "to": int(same["stop"].max())}
-                    sizes = {} if kind == "dead" else {kind: [float(f"{size:.4g}") for size in same[kind]]}
+                    factor = unit if kind == "offset" else 1
+                    sizes = {} if kind == "dead" else {kind: [float(f"{factor * size:.4g}") for size in same[kind]]}
                     entries.append(entry | sizes)
         return entries
 

@@ -23,8 +23,13 @@ LONE = 2  # times as strong must the noise be to be removed from one picture, wh
 NEGLIGIBLE = 0.0025  # of the range: fainter noise is not worth a word
 
 
-def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name: str, journal: Journal) -> Sensor:
-    """`limits` are the extreme samples, `seen` marks the pixels with any, and `name` is a model or "auto"."""
+def learn_sensor(
+    observed: Grid, limits: tuple[float, float], seen: Array, name: str, unit: float, journal: Journal
+) -> Sensor:
+    """`limits` are the extreme samples, `seen` marks the pixels with any, and `name` is a model or "auto".
+
+    The journal's figures are multiplied by `unit`, to be in the data's units.
+    """
     others = observed.shape[2:]
     patches, groups = _patches(seen, math.prod(others)), list(picture_groups(others, MOST_PICTURES))
     low, high = _plausible_range(observed, patches, groups, limits)
@@ -46,22 +51,24 @@ def learn_sensor(observed: Grid, limits: tuple[float, float], seen: Array, name:
         # Errors of prediction and missed outliers would pass for noise that grows with the signal.
         fitted = fit_noise(measured, "gaussian" if name == "auto" and not exact else name) if variances.any() else None
     journal.options_read.append("noise")
-    journal.figures["lines"] = lines.listed()
+    journal.figures["lines"] = lines.listed(unit)
     if fitted is None:
         if name == "rician" and low < 0:
-            raise InputError(f"Rician noise is never negative, and the least sample is {low:g}. Leave out --noise.")
+            raise InputError(
+                f"Rician noise is never negative, and the least sample is {low * unit:g}. Leave out --noise."
+            )
         unknown = not counts.any()  # no picture has samples enough, so each block's fit must look for the noise
         journal.figures |= {"noise_model": None, "band_noise": None if unknown else [0.0] * math.prod(others)}
         return Sensor(lines, Gaussian(), np.ones(others), np.full(others, unknown), exact and not unknown, high - low)
     model, deviations = fitted.model, fitted.deviations.reshape(others)
     noisy = _loud(deviations, _contrasts(observed, low, high), high - low) if name == "auto" else np.ones(others, bool)
-    journal.figures |= {"noise_model": model.name, "band_noise": deviations.ravel().tolist()}
+    journal.figures |= {"noise_model": model.name, "band_noise": (unit * deviations).ravel().tolist()}
     if isinstance(model, Poisson):
-        journal.figures["photon_gain"] = float(np.median(fitted.levels**2))
+        journal.figures["photon_gain"] = unit * float(np.median(fitted.levels**2))
     if not noisy.all() and (left := math.sqrt(np.mean(deviations[~noisy] ** 2))) > NEGLIGIBLE * (high - low):
         where = f" in {np.sum(~noisy)} of {noisy.size} bands" if noisy.any() else ""
         journal.notes.append(
-            f"Faint noise of about {left:.2g} ({left / (high - low):.1%} of the range) is left alone{where}, "
+            f"Faint noise of about {unit * left:.2g} ({left / (high - low):.1%} of the range) is left alone{where}, "
             f"as it may be the scene's own grain. --noise {model.name} removes it."
         )
     return Sensor(lines, model, fitted.levels.reshape(others), noisy, exact, high - low)

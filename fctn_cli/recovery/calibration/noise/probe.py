@@ -11,10 +11,11 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.medians import spread
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import find_holes, mirrored, persistence
 from fctn_cli.recovery.measurement.outliers import COARSE
 from fctn_cli.recovery.priors.spectral.fit import SpectralFit, fit_whole
-from fctn_cli.recovery.problem import EFFORTS, Damage
+from fctn_cli.recovery.problem import EFFORTS
 from fctn_cli.tensor.transforms import dct_matrix
 
 SHORT_FIT = replace(EFFORTS["fast"], spectral_steps=8)
@@ -39,8 +40,8 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     papered = mirrored(sample, holes) if wide else sample
     levels = np.unique(sample[known].round(5))
     step = float(np.diff(levels).min()) if 1 < len(levels) < COARSE else 0.0  # as with counts of a few photons
-    damage = Damage(noisy=True, outliers="entry", step=step, noise="poisson" if step else "gaussian")
-    fit = fit_whole(papered, np.empty(0, int), damage, SHORT_FIT, None, lambda done: None)
+    likelihood = Likelihood(noisy=True, outliers="entry", step=step, noise="poisson" if step else "gaussian")
+    fit = fit_whole(papered, np.empty(0, int), likelihood, SHORT_FIT, None, lambda done: None)
     inliers = known & (fit.chance > 0.5)
     area = np.count_nonzero(~holes) if wide else sample.size
     tame = fit.chance[known].mean() > 1 - WILD  # under strong noise, many outliers are doubted and few are rejected

@@ -20,9 +20,9 @@ WARNING = (
 )
 
 
-def has_two_levels(observed: Array, step: float) -> bool:
+def has_two_levels(limits: tuple[float, float], step: float) -> bool:
     """In one-bit data, no model can tell outliers from a lower contrast."""
-    return bool(np.nanmax(observed) - np.nanmin(observed) < 1.5 * step)
+    return limits[1] - limits[0] < 1.5 * step
 
 
 def outliers_hold_up(samples: Array, robust: Array, share: float, plain: Callable[[], Array]) -> bool:

@@ -16,7 +16,7 @@ NAME = "sliding cosines"
 def _applies(task: Task) -> bool:
     """Under a quantizer's sparse samples it adds little to the groups, so there it waits for the best effort."""
     worthwhile = (
-        task.method.effort.groups != "quick" or not task.problem.damage.step or task.samples.weight.mean() > 0.5
+        task.method.effort.groups != "quick" or not task.problem.likelihood.step or task.samples.weight.mean() > 0.5
     )
     return task.pattern == "scattered" and task.samples.noise > 0 and bool(worthwhile)
 
@@ -38,7 +38,7 @@ def _fit(task: Task) -> Fit:
 
 def _scale(task: Task) -> Array:
     """Each picture's factor from standard units to the data's own."""
-    scale, whitened = task.spectral[0].levels.scale, task.problem.damage.band_scale
+    scale, whitened = task.spectral[0].levels.scale, task.problem.likelihood.band_scale
     # Whole slices may have been set aside since the pictures were whitened.
     return scale if whitened is None or whitened.size != scale.size else scale * whitened.reshape(scale.shape)
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.errors import InputError
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker, saves_time
-from fctn_cli.recovery.problem import Damage, Method, PaperOptions, Problem, Recovery, history_rows
+from fctn_cli.recovery.problem import Method, PaperOptions, Problem, Recovery, history_rows
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import cold_data_term
 from fctn_cli.tensor.unfoldings import balanced_splits
@@ -25,31 +26,31 @@ LEAST_OUTLIER = 0.02  # of the range: the same where there is no noise
 
 
 def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
-    observed, damage = problem.observed, problem.damage
+    observed, likelihood = problem.observed, problem.likelihood
     known = np.isfinite(observed)
-    if known.all() and not damage.noisy:
+    if known.all() and not likelihood.noisy:
         return Recovery(observed)
     options = _in_problem_order(method.paper_options, problem)
     method, samples = replace(method, paper_options=options), int(np.count_nonzero(known))
-    usable = plausible(observed) if damage.outliers else known
+    usable = plausible(observed) if likelihood.outliers else known
     start = np.where(usable, observed, observed[usable].mean())
     spread = max(float(observed[usable].std()), 1e-6) * math.sqrt(observed.size)
     mu = 1 / (len(options.smooth_axes or observed.shape) * FIRST_THRESHOLD * spread)
     solver = _solver(method, observed.shape, samples)
-    noise = _noise_variance(observed, damage) if damage.noisy else 0.0
+    noise = _noise_variance(observed, likelihood) if likelihood.noisy else 0.0
     shrinker = make_shrinker(solver, method, SOFTNESS, observed.shape, samples)
-    admm = Admm(start, cold_data_term(observed, damage, method, noise), shrinker, mu, GROWTH, options.smooth_axes)
+    admm = Admm(start, cold_data_term(observed, likelihood, method, noise), shrinker, mu, GROWTH, options.smooth_axes)
 
     with monitor.journal.stage("paper's model", solver=solver, penalty=method.penalty or "log") as stage:
         changes = _iterate(admm, options, monitor)
         stage["settings"]["iterations"], stage["share"] = len(changes), 1.0
     monitor.journal.options_read += [
         *("preset", "solver", "penalty", "smooth_axes", "alpha", "max_iterations", "stop_tol"),
-        *(("outlier_penalty", "outlier_weight") if damage.outliers else ()),
+        *(("outlier_penalty", "outlier_weight") if likelihood.outliers else ()),
         *{"exact": (), "fixed-rank": ("sketch", "core_rank"), "fixed-accuracy": ("sketch", "core_tol")}[solver],
     ]
     outliers = None
-    if damage.outliers:
+    if likelihood.outliers:
         outliers = known & (np.abs(observed - admm.estimate) > max(OUTLIER_SIZE * math.sqrt(noise), LEAST_OUTLIER))
     history = history_rows("admm", np.array(changes), "change")
     return Recovery(admm.estimate, outliers, None, math.sqrt(noise), history, {"admm": stage["settings"]})
@@ -108,13 +109,13 @@ def _in_problem_order(options: PaperOptions, problem: Problem) -> PaperOptions:
     return replace(options, smooth_axes=smooth, alpha=alpha, core_rank=ranks)
 
 
-def _noise_variance(observed: Array, damage: Damage) -> float:
+def _noise_variance(observed: Array, likelihood: Likelihood) -> float:
     """Read from the differences between neighbouring samples, in which a smooth scene cancels."""
     known = np.isfinite(observed)
     differences = np.abs(np.diff(observed, axis=-1)[known[..., 1:] & known[..., :-1]])
     if len(differences) < 10:
-        return damage.step**2 / 6
-    if not damage.outliers:
+        return likelihood.step**2 / 6
+    if not likelihood.outliers:
         return max(float(np.mean(differences**2)) / 2, 1e-8)
     # Outliers spoil many pairs, so take a low quantile. That of a unit normal's size is 0.385.
-    return max((float(np.quantile(differences, 0.3)) / 0.385) ** 2 / 2, damage.step**2 / 6, 1e-8)
+    return max((float(np.quantile(differences, 0.3)) / 0.385) ** 2 / 2, likelihood.step**2 / 6, 1e-8)

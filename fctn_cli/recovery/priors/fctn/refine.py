@@ -41,7 +41,7 @@ class Recipe:
 
 
 def _applies(task: Task) -> bool:
-    return (task.method.effort.tries_admm and not task.problem.damage.sigma) or task.method.asks_for_admm
+    return (task.method.effort.tries_admm and not task.problem.likelihood.sigma) or task.method.asks_for_admm
 
 
 def _refine(task: Task) -> Fit:

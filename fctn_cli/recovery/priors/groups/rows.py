@@ -49,7 +49,7 @@ def _applies(task: Task) -> bool:
 def _promising(task: Task) -> bool:
     """Whether a few steps could gain enough to repay loading the kernels: on photos and video, short of heavy noise."""
     assert task.start is not None
-    if task.problem.damage.sigma or _own_square(task) < RESOLVED * task.samples.noise:
+    if task.problem.likelihood.sigma or _own_square(task) < RESOLVED * task.samples.noise:
         return False
     if task.pattern == "gaps" and video_axis(task) is None:
         return False

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.model import Guide
 from fctn_cli.recovery.measurement.outliers import OutlierMixture, plausible
 from fctn_cli.recovery.priors.spectral.basis import cosine_basis, rescaled_basis
 from fctn_cli.recovery.priors.spectral.levels import Levels, levels_of, scale_factors
 from fctn_cli.recovery.priors.spectral.spectrum import Spectrum
-from fctn_cli.recovery.problem import Damage, Effort, Guide, State
+from fctn_cli.recovery.problem import Effort, State
 from fctn_cli.recovery.solvers.message_passing import WienerFilter
 from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.recovery.validation.hiding import HeldOut
@@ -72,18 +74,25 @@ def without(weight: Array, index: Array) -> Array:
 
 
 def fit_whole(
-    observed: Array, held: Array, damage: Damage, effort: Effort, guide: Guide | None, advance: Callable[[float], None]
+    observed: Array,
+    held: Array,
+    likelihood: Likelihood,
+    effort: Effort,
+    guide: Guide | None,
+    advance: Callable[[float], None],
 ) -> SpectralFit:
     """Fit one model to all of `observed` but the flat positions `held`. A `guide` gives its first levels and basis."""
     known = np.isfinite(observed)
     values = np.where(known, observed, 0)
-    chance = (plausible(observed) if damage.outliers else known).astype(np.float32)
+    chance = (plausible(observed) if likelihood.outliers else known).astype(np.float32)
     mixture = (
-        OutlierMixture(observed, False, damage.step, damage.noise in ("poisson", "rician")) if damage.outliers else None
+        OutlierMixture(observed, False, likelihood.step, likelihood.noise in ("poisson", "rician"))
+        if likelihood.outliers
+        else None
     )
     weight = without(chance, held)
     levels = Levels(guide.level, guide.factors) if guide else levels_of(values, weight)
-    if damage.sigma:  # the noise is white as it is
+    if likelihood.sigma:  # the noise is white as it is
         levels = Levels(levels.level, tuple(map(np.ones_like, levels.factors)))
     standard = levels.remove(values)
     variance = float(np.vdot(weight * standard, standard) / max(weight.sum(), 1))
@@ -93,43 +102,43 @@ def fit_whole(
         np.zeros_like(standard)[None],
         [*guide.basis, *cosine_basis(values.shape[-2:])] if guide else cosine_basis(values.shape),
         Spectrum.natural(values.shape, variance),
-        damage.sigma**2 if damage.sigma else min(damage.step**2 / 6, variance),
+        likelihood.sigma**2 if likelihood.sigma else min(likelihood.step**2 / 6, variance),
     )
     errors: list[float] = []
     # A known noise level leaves little to learn, and another estimator makes the result.
-    steps = effort.spectral_steps // (3 if damage.sigma else 1) + (OUTLIER_STEPS if mixture else 0)
+    steps = effort.spectral_steps // (3 if likelihood.sigma else 1) + (OUTLIER_STEPS if mixture else 0)
     for step in range(LONGEST * steps):
         may_stop = step >= steps and step % 2 == 0 and not (mixture and mixture.growing)
         if may_stop and errors[-1] * 10 ** (effort.spectral_price / 20) >= errors[-3]:
             break
         review = step in (steps // 2, steps - 4)
-        if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2 or damage.step))):
+        if mixture and (review or (step >= 2 and (step < EAGER_STEPS or step % 2 or likelihood.step))):
             chance = mixture.chances(wiener.prior, levels.level, levels.scale, wiener.noise, review)
             wiener.weigh(without(chance, held)[None])
-        if step in (steps // 3, 2 * steps // 3 if mixture else None) and not damage.sigma:
+        if step in (steps // 3, 2 * steps // 3 if mixture else None) and not likelihood.sigma:
             wiener, levels = _restandardised(wiener, levels, values)
         wiener.step(learn=step % 2 == 1, adapt=True)
-        if damage.noisy and step % 2:
-            wiener.set_noise(_believed_noise(wiener, levels, damage))
+        if likelihood.noisy and step % 2:
+            wiener.set_noise(_believed_noise(wiener, levels, likelihood))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])
         errors.append(judge.error(wiener.prior, levels.scale))
         advance(min((step + 1) / steps, 1))
-    noise = _believed_noise(wiener, levels, damage) if damage.noisy and damage.sigma != 0 else 0
+    noise = _believed_noise(wiener, levels, likelihood) if likelihood.noisy and likelihood.sigma != 0 else 0
     return SpectralFit(
         levels, wiener.estimate()[0], wiener.prior[0], chance, wiener.basis, wiener.spectrum, wiener.gain, noise,
         np.array(errors),
     )  # fmt: skip
 
 
-def _believed_noise(wiener: WienerFilter, levels: Levels, damage: Damage) -> float:
+def _believed_noise(wiener: WienerFilter, levels: Levels, likelihood: Likelihood) -> float:
     """The variance, in standard units, that dither must have added; or the measured one, if that is clearly more."""
-    if damage.sigma:
-        return damage.sigma**2
-    units, dither, step = float(np.mean(levels.scale**-2)), 0.0, damage.step
+    if likelihood.sigma:
+        return likelihood.sigma**2
+    units, dither, step = float(np.mean(levels.scale**-2)), 0.0, likelihood.step
     if step:  # at a share f of the way between two levels, dither adds step²·f·(1 − f)
         between = np.clip(wiener.prior[0, ..., ::3, ::3] * levels.scale + levels.level, 0, None) / step % 1
         dither = float(np.mean(between * (1 - between) * (step / levels.scale) ** 2)) + step**2 / 1e3 * units
-    return wiener.floor if wiener.floor - dither > TEXTURE**2 * units * (damage.noise == "auto") else dither
+    return wiener.floor if wiener.floor - dither > TEXTURE**2 * units * (likelihood.noise == "auto") else dither
 
 
 def _restandardised(wiener: WienerFilter, levels: Levels, values: Array) -> tuple[WienerFilter, Levels]:
