@@ -57,9 +57,7 @@ def clouded(fctn):
     return is_filled
 
 
-@pytest.mark.parametrize(
-    ("kibibytes", "runs"), [(200_000, False), (700_000, False), (900_000, True), (1_200_000, True)]
-)
+@pytest.mark.parametrize("kibibytes", [200_000, 700_000, 900_000, 1_200_000])
 def test_under_ulimit_a_job_takes_fewer_threads_or_names_the_limit(clouded, kibibytes):
     def limit():
         resource.setrlimit(resource.RLIMIT_AS, (kibibytes << 10,) * 2)
