@@ -6,6 +6,8 @@ Machine code is cached here and not by numba, whose cache is an index of numbere
 can overwrite for one another, and which raises if it is damaged or has nowhere to write. Here each compilation is one
 file, named by all that it depends on, checked against a digest, and put in place by a rename. So any number of jobs
 may share a folder without a lock, and the worst that can happen to one is that it compiles again.
+
+That cache rests on private parts of numba. If a version of numba changes them, kernels are compiled at every run.
 """
 
 import hashlib
@@ -58,7 +60,9 @@ class Kernel:
     @property
     def _numba_type_(self) -> Any:
         """What numba asks of a global that a kernel calls."""
-        return self._load()._numba_type_
+        import numba
+
+        return numba.typeof(self._load())
 
     def _load(self) -> Any:
         with _loading:
@@ -66,7 +70,12 @@ class Kernel:
                 import numba
 
                 dispatcher: Any = numba.njit(self._function, nogil=True, fastmath=self._fastmath, error_model="numpy")
-                dispatcher._cache = _CodeCache(self._function, f"{numba.__version__} {sys.version}")
+                if _CodeCache.fits(dispatcher):
+                    dispatcher._cache = _CodeCache(self._function, f"{numba.__version__} {sys.version}")
+                else:
+                    import scipy.linalg  # noqa: F401  (the compiler would load its BLAS unnoticed)
+
+                    blas_hold.renew()
                 self._dispatcher = dispatcher
             return self._dispatcher
 
@@ -95,7 +104,28 @@ class _CodeCache:
     def __init__(self, function: Callable[..., Any], versions: str) -> None:
         self._function, self._versions = function, versions
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    @classmethod
+    def fits(cls, dispatcher: Any) -> bool:
+        """Whether this numba has a cache there, and can ask nothing of it that this one lacks."""
+        own = getattr(dispatcher, "_cache", None)
+        return own is not None and all(hasattr(cls, name) for name in dir(own) if not name.startswith("_"))
+
+    def load_overload(self, *arguments: Any, **named: Any) -> Any:
+        with suppress(Exception):  # numba has changed, so compile
+            return self._load(*arguments, **named)
+        return None
+
+    def save_overload(self, *arguments: Any, **named: Any) -> None:
+        blas_hold.renew()  # the compiler has loaded SciPy's BLAS
+        with suppress(Exception):
+            self._save(*arguments, **named)
+
+    def enable(self) -> None:
+        """numba calls this and the next two only when it is told to, which fctn never does."""
+
+    disable = flush = enable
+
+    def _load(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
@@ -108,10 +138,9 @@ class _CodeCache:
                     return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def _save(self, signature: Any, compiled: Any) -> None:
         from numba.core.serialize import dumps
 
-        blas_hold.renew()  # the compiler has loaded SciPy's BLAS
         if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
             return
         code = dumps(compiled._reduce())

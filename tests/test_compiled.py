@@ -75,3 +75,19 @@ def test_a_job_runs_wherever_it_cannot_write(site):
     (private,) = (site / "scratch").iterdir()
     private.chmod(0o777)  # now anyone could have put code there
     assert printed(start(site)) == "20 compiled"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.compiler.CompileResult._rebuild",
+        "del numba.core.compiler.CompileResult._reduce",
+        "numba.core.caching.NullCache.prefetch = None",
+    ],
+)
+def test_a_numba_whose_private_parts_have_changed_compiles_each_time(site, change):
+    if "_reduce" not in change:
+        assert printed(start(site)) == "20 compiled"
+    job = JOB.replace('assert "numba" not in sys.modules', f"import numba\n{change}")
+    (site / "job.py").write_text(job)
+    assert [printed(start(site)) for _ in range(2)] == ["20 compiled"] * 2
