@@ -1,10 +1,11 @@
 """The commands as functions from arrays to arrays. Keywords mean what the flags do. Bad input raises ValueError."""
 
+from __future__ import annotations  # so that help() shows ArrayLike, and not all that it stands for
+
 import math
 import tempfile
 import time
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.restoration import only_at, result_header, shown_pixels, told
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
+from fctn_cli.keywords import with_keywords
 from fctn_cli.options import ARRAY_OPTIONS, COMMAND_OPTIONS, RESTORING
 
 
@@ -41,6 +43,7 @@ class Restored:
     report: Report  # as the command's, without the keys that concern files or a truth
 
 
+@with_keywords(*RESTORING)
 def restore(
     data: ArrayLike, mask: ArrayLike | None = None, *, command: str | None = None, error: bool = True, **options: Any
 ) -> Restored:
@@ -67,25 +70,14 @@ def restore(
     restored, notes = _run(values, header, found, settings)
     results = restored.report | {"warnings": doubts + restored.report["warnings"]}
     for line in (*results["warnings"], *notes):
-        warnings.warn(line, stacklevel=2)
+        warnings.warn(line, stacklevel=3)
     report = make_report(settings, header, started, results)
     report["settings"] = {name: value for name, value in report["settings"].items() if name in ARRAY_OPTIONS}
     return replace(_labelled_like(data, restored) if labelled else restored, report=report)
 
 
-def complete(
-    array: ArrayLike,
-    mask: ArrayLike | None = None,
-    *,
-    axes: str | None = None,
-    effort: str = "normal",
-    preset: str | None = None,
-    solver: str = "auto",
-    penalty: str | None = None,
-    sketch: str | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-) -> Array:
+@with_keywords("complete")
+def complete(array: ArrayLike, mask: ArrayLike | None = None, **options: Any) -> Array:
     """Return `array`, in its own shape and dtype, with its missing entries filled in.
 
     An entry is missing where it is not finite, where a masked array hides it, or where `mask` is 0 or False.
@@ -96,65 +88,23 @@ def complete(
     >>> bool(np.abs(complete(ramp, mask=seen) - ramp).mean() < 0.2)
     True
     """
-    return _values_of("complete", **locals())
+    return _values_of("complete", array, mask, options)
 
 
-def robust(
-    array: ArrayLike,
-    mask: ArrayLike | None = None,
-    *,
-    outliers: str = "entry",
-    outlier_penalty: str | None = None,
-    axes: str | None = None,
-    effort: str = "normal",
-    preset: str | None = None,
-    solver: str = "auto",
-    penalty: str | None = None,
-    sketch: str | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-) -> Array:
-    """Like `complete`, and remove outliers ("entry" or "tube") and dense noise too."""
-    return _values_of("robust", **locals())
+@with_keywords("robust")
+def robust(array: ArrayLike, mask: ArrayLike | None = None, **options: Any) -> Array:
+    """Like `complete`, and remove outliers and dense noise too."""
+    return _values_of("robust", array, mask, options)
 
 
-def quantize(
-    array: ArrayLike,
-    mask: ArrayLike | None = None,
-    *,
-    robust: bool = False,
-    outliers: str = "entry",
-    outlier_penalty: str | None = None,
-    axes: str | None = None,
-    effort: str = "normal",
-    preset: str | None = None,
-    solver: str = "auto",
-    penalty: str | None = None,
-    sketch: str | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-) -> Array:
+@with_keywords("quantize")
+def quantize(array: ArrayLike, mask: ArrayLike | None = None, **options: Any) -> Array:
     """Like `complete`, for dithered samples on evenly spaced levels. Bits and small integers give floats."""
-    return _values_of("quantize", **locals())
+    return _values_of("quantize", array, mask, options)
 
 
-def compress(
-    array: ArrayLike,
-    mask: ArrayLike | None = None,
-    *,
-    rank: Sequence[int] | None = None,
-    tol: float | None = None,
-    psnr: float | None = None,
-    axes: str | None = None,
-    sketch: str | None = None,
-    power: int | None = None,
-    oversampling: int | None = None,
-    block: int | None = None,
-    mode_order: Sequence[int] | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-    max_error: float | None = None,
-) -> bytes:
+@with_keywords("compress")
+def compress(array: ArrayLike, mask: ArrayLike | None = None, **options: Any) -> bytes:
     """Return the bytes of an archive file, given one of `rank`, `tol` and `psnr`, or `max_error`.
 
     `max_error` bounds the error of every observed entry, and may be combined with `tol` or `psnr`.
@@ -163,25 +113,11 @@ def compress(
     >>> bool(np.linalg.norm(expand(compress(ramp, tol=0.01)) - ramp) <= 0.01 * np.linalg.norm(ramp))
     True
     """
-    settings = Settings.parse(
-        command="compress",
-        input="array",
-        rank=rank,
-        tol=tol,
-        psnr=psnr,
-        max_error=max_error,
-        sketch=sketch,
-        power=power,
-        oversampling=oversampling,
-        block=block,
-        mode_order=mode_order,
-        seed=seed,
-        threads=threads,
-    )
-    values, header = _canonical(array, mask, axes)
+    settings = Settings.parse(command="compress", input="array", **options)
+    values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
     encoded = encode_grid(values, header, settings, no_progress)
     for note in encoded.notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     with tempfile.TemporaryDirectory() as folder:
         write_archive(path := Path(folder, "archive"), encoded, header.to_json())
         return path.read_bytes()
@@ -201,8 +137,6 @@ def expand(archive: bytes | str | Path) -> Array:
 
 def _restoring(command: str | None, error: bool, options: dict[str, Any]) -> Settings:
     options = {name: value for name, value in options.items() if value is not None}
-    if unknown := sorted(options.keys() - set(ARRAY_OPTIONS)):
-        raise InputError(f"restore has no option {unknown[0]}. Its options are {', '.join(ARRAY_OPTIONS)}.")
     if command != "quantize" and options.pop("robust", False):
         options.setdefault("outliers", "entry")
     command = command or ("complete" if options.keys() <= set(COMMAND_OPTIONS["complete"]) else "robust")
@@ -265,12 +199,12 @@ def _survey(values: Array) -> Survey:
     return found
 
 
-def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, **options: Any) -> Array:
+def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: dict[str, Any]) -> Array:
     settings = Settings.parse(command=command, input="array", **options)
-    values, header = _canonical(array, mask, settings.axes)
+    values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
     restored, _ = _run(values, header, _survey(values), settings)
     for line in restored.report["warnings"]:
-        warnings.warn(line, stacklevel=3)
+        warnings.warn(line, stacklevel=4)
     return np.asarray(restored.values)
 
 

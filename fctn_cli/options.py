@@ -510,10 +510,9 @@ READING = tuple(name for name, each in FLAGS.items() if each.panel == INPUT and 
 OPERATIONAL = {name for name, each in FLAGS.items() if each.operational}
 EXTRA_OUTPUTS = {name: each.saves for name, each in FLAGS.items() if each.saves}
 PATHS = ("input", *(name for name in FLAGS if value_type(name) is Path))
-# The options of `fctn_cli.restore`: those that need no file.
+# The keywords of the Python functions: the options that need no file.
 ARRAY_OPTIONS = tuple(
     name
     for name, each in FLAGS.items()
-    if name in ("axes", "missing", "leave_unobserved")
-    or (each.panel in (METHOD, PAPER, MACHINE) and each.commands != COMPRESS)
+    if name in ("axes", "missing", "leave_unobserved") or each.panel in (SIZE, METHOD, PAPER, MACHINE)
 )

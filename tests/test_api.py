@@ -1,6 +1,8 @@
 """fctn_cli.restore"""
 
+import inspect
 import json
+import pydoc
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ import pytest
 
 import fctn_cli
 from fctn_cli.cli import run
+from fctn_cli.options import COMMAND_OPTIONS, FLAGS, MACHINE, METHOD, PAPER, SIZE
 from tests.scenes import psnr, sampled, scene
 
 xr = pytest.importorskip("xarray")
@@ -133,3 +136,31 @@ def test_compress_takes_a_bound():
 def test_xarray_is_not_needed():
     code = "import sys; sys.modules['xarray'] = None; import fctn_cli; fctn_cli.restore([[1, 2], [3, float('nan')]])"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("command", ["complete", "robust", "quantize", "compress"])
+def test_the_keywords_are_the_flags_that_need_no_file(command):
+    function = getattr(fctn_cli, command)
+    parameters = inspect.signature(function).parameters
+    wanted = {name for name in COMMAND_OPTIONS[command] if FLAGS[name].panel in (SIZE, METHOD, PAPER, MACHINE)}
+    assert {*wanted, "axes", "missing"} <= parameters.keys() <= {"array", *COMMAND_OPTIONS[command]}
+    assert (parameters["seed"].default, parameters["threads"].default) == (0, None)
+    assert "seed: Seeds all that is random" in pydoc.render_doc(function)
+    with pytest.raises(TypeError, match="no option overwrite"):
+        function(scene((8, 8)), overwrite=True)
+
+
+def test_keywords_have_their_flags_effect():
+    data = scene((20, 22, 4))
+    marked = np.where(np.isnan(sampled(data, 0.7)), -9, data)
+    marked[:6, :6] = -9
+    filled = fctn_cli.complete(marked, missing=-9, leave_unobserved=True, scale="linear", effort="fast")
+    assert np.isnan(filled[:6, :6]).all() and np.nanmax(np.abs(filled - data)) < 0.2
+    archive = fctn_cli.compress(marked, missing=-9, max_error=0.01)
+    assert np.array_equal(np.isnan(fctn_cli.expand(archive)), marked == -9)
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(UserWarning) as caught:
+        fctn_cli.restore(scene((8, 8)))
+    assert caught[0].filename == __file__
