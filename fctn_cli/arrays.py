@@ -1,7 +1,7 @@
 """Array types that every layer shares, and the way to walk an array that does not fit in memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from typing import Any, Protocol, TypeAlias
 
@@ -50,6 +50,24 @@ class Window:
     def __getitem__(self, region: Region, /) -> Array:
         spans = [span[part] for span, part in zip(self._spans, region, strict=False)] + self._spans[len(region) :]
         return self._grid[tuple(slice(span.start, span.stop) for span in spans)]
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, n) for n in shape)
+
+
+def spelled_out(region: Region, shape: Sequence[int]) -> Region:
+    """Return `region` with a start and a stop, inside `shape`, on every axis."""
+    region = region if isinstance(region, tuple) else (region,)
+    padded = (*region, *(slice(None),) * (len(shape) - len(region)))
+    spans = [range(n)[part] for part, n in zip(padded, shape, strict=True)]
+    if any(span.step != 1 for span in spans):
+        raise IndexError("a region has unit steps")
+    return tuple(slice(span.start, span.start + len(span)) for span in spans)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
 
 
 def slabs(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[Region]:

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fctn_cli.arrays import SLAB_ENTRIES, Array, Region, slabs
+from fctn_cli.arrays import SLAB_ENTRIES, Array, Region, extent, slabs, whole
+from fctn_cli.arrays import spelled_out as spelled_out
 
 SAMPLE_RUNS, SAMPLE_ENTRIES = 6, 1 << 15  # of a sample, and in each run: a compressed file inflates a chunk for each
 
@@ -25,24 +26,6 @@ class Transposed:
 
     def __getitem__(self, region: Region, /) -> Array:
         return self._array[permuted(region, inverse(self._order))].transpose(self._order)
-
-
-def whole(shape: Sequence[int]) -> Region:
-    return tuple(slice(0, n) for n in shape)
-
-
-def spelled_out(region: Region, shape: Sequence[int]) -> Region:
-    """Return `region` with a start and a stop, inside `shape`, on every axis."""
-    region = region if isinstance(region, tuple) else (region,)
-    padded = (*region, *(slice(None),) * (len(shape) - len(region)))
-    spans = [range(n)[part] for part, n in zip(padded, shape, strict=True)]
-    if any(span.step != 1 for span in spans):
-        raise IndexError("a region has unit steps")
-    return tuple(slice(span.start, span.start + len(span)) for span in spans)
-
-
-def extent(region: Region) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in region)
 
 
 def permuted(region: Region, order: Sequence[int]) -> Region:
