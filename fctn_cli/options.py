@@ -28,6 +28,7 @@ PANELS = SIMULATION, INPUT, SIZE, METHOD, PAPER, OUTPUT, MACHINE = (
     "Output",
     "Machine",
 )
+JOINS = ("union", "intersection")  # the values of --align that name no file
 WITH_PRESET = "only with --preset paper"
 PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
@@ -105,6 +106,15 @@ class Options:
     name_pattern: Annotated[
         str | None,
         Flag(READERS, INPUT, "PATTERN", "How a folder's names spell date and band, such as '%d-%m-%Y_{band}'."),
+    ] = None
+    align: Annotated[
+        Path | None,
+        Flag(
+            READERS,
+            INPUT,
+            "GRID",
+            "Put scenes of different extent or projection on one grid: their union, their intersection, or a FILE's.",
+        ),
     ] = None
     mask: Annotated[
         Path | None,

@@ -13,6 +13,8 @@ from fctn_cli.cube import Cube
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Dataset, Request, Stored, no_warnings, shape_text, size_text
+from fctn_cli.files.aligning.grids import Alignment, MapGrid
+from fctn_cli.files.aligning.inputs import aligned_file
 from fctn_cli.files.axes import UNKNOWN, has_plane, parse_axes
 from fctn_cli.files.guess import candidate_planes, guess_axes, name_axes
 from fctn_cli.files.header import Header
@@ -21,6 +23,7 @@ from fctn_cli.files.masks import Mask, MaskRule, split_mask_name
 from fctn_cli.files.registry import format_of_input
 from fctn_cli.files.stacks.request import StackRequest, with_missing
 from fctn_cli.files.values import Values
+from fctn_cli.options import JOINS
 from fctn_cli.resources import machine_memory
 
 MAX_EXPANSION = 2000  # deflate cannot pass 1032:1, so a file that declares this much more holds mostly nothing
@@ -68,6 +71,7 @@ def open_cube(
     mask_grow: int = 0,
     name_pattern: str | None = None,
     bands: str | None = None,
+    align: str | Path | MapGrid | None = None,
     max_bytes: int | None = None,
     scratch: Path | None = None,
 ) -> OpenCube:
@@ -81,15 +85,19 @@ def open_cube(
         request = StackRequest(_local(path), resources, dataset, max_bytes, scratch=scratch)
         request.bands, request.name_pattern, request.missing = bands, name_pattern, missing
         request.axes = axes
-        overlay = _open_mask(mask, rule, request)
+        request.align, grid_files = _alignment(align, max_bytes)
+        overlay = _open_mask(mask, rule, request, quietly=bool(align))
         stored = _read(request)
+        if stored.header.format != "frames":  # a stack gives the values to each of its members
+            stored.header = with_missing(stored.header, missing)
+        if align:  # the mask was opened first to tell its files from the input's, and only now is the grid known
+            stored = aligned_file(request, stored)
+            overlay = _open_mask(mask, rule, replace(request, align=MapGrid.of(stored.header, request.path.name)))
         parts = [stored] if overlay is None else [stored, overlay.stored]
         if bands and stored.header.format != "frames":
             raise InputError(f"--bands chooses among a folder's files, and {request.path.name} is one. Leave it out.")
         if name_pattern and all(part.header.format != "frames" for part in parts):
             request.notes.append(f"Ignoring --name-pattern: {request.path.name} is not a folder of files.")
-        if stored.header.format != "frames":  # a stack gives the values to each of its members
-            stored.header = with_missing(stored.header, missing)
         as_read = stored.header
         request.notes += overlay.fit_bands(as_read) if overlay else []
         with _lining_up(f"The mask {overlay and overlay.name}", request.path.name):
@@ -111,7 +119,7 @@ def open_cube(
             Values(stored, header.order, overlay, alignments),
             header.labelled_axes,
             header,
-            list(dict.fromkeys(file for part in parts for file in part.files)),
+            list(dict.fromkeys([*(file for part in parts for file in part.files), *grid_files])),
             request.notes,
             request.warnings,
             sum(part.resident_bytes for part in parts),
@@ -193,7 +201,21 @@ def _check_plausible(stored: Stored, is_store: bool) -> None:
         )
 
 
-def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest) -> Mask | None:
+def _alignment(align: str | Path | MapGrid | None, max_bytes: int | None) -> tuple[Alignment | None, list[Path]]:
+    """Return what --align asks for, and the files that this was read from."""
+    if align is None or isinstance(align, MapGrid):
+        return align, []
+    if str(align) in JOINS:
+        return str(align), []
+    name, dataset = split_mask_name(align)
+    if not _local(name).exists():
+        raise InputError(f"--align is {align}, but should be union, intersection or a file that exists.")
+    with ExitStack() as resources:
+        stored = _read(StackRequest(_local(name), resources, dataset, max_bytes, None, f"--align {name}:NAME"))
+        return MapGrid.of(stored.header, Path(name).name), stored.files
+
+
+def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest, quietly: bool = False) -> Mask | None:
     """Without --mask, classes and bits are those of the quality layer that lies among the input's own files."""
     if mask is None:
         if not rule.coded and not rule.grow:
@@ -205,8 +227,10 @@ def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest) -
     own = StackRequest(_local(name), request.resources, dataset, request.max_bytes, None, f"--mask {name}:NAME")
     own.name_pattern, own.scratch = request.name_pattern, request.scratch
     own.quality, own.only_quality = rule.layers, mask is None
-    request.mask = stored = _read(own)
-    request.notes += own.notes if stored.header.format == "frames" else []
+    own.align = request.align
+    request.mask = stored = aligned_file(own, _read(own))
+    request.notes += own.notes if stored.header.format == "frames" and not quietly else []
+    request.warnings += own.warnings if own.align and not quietly else []
     title = own.path.name if stored.header.format != "frames" else f"{stored.files[0].name} in {own.path.name}"
     return Mask(stored, title, rule, format_of_input(stored.files[0]).lossy)
 

@@ -14,7 +14,7 @@ from fctn_cli.files.access.writing import FACTS, Result, UnexpectedGap
 from fctn_cli.files.header import Header
 from fctn_cli.files.losses import lost
 from fctn_cli.files.opening import OpenCube
-from fctn_cli.files.registry import FORMATS, format_named, plan_output, suffix_of
+from fctn_cli.files.registry import FORMATS, format_named, format_of_input, plan_output, suffix_of
 
 
 def output_header(path: str | Path, header: Header, *, has_missing: bool = False) -> Header:
@@ -74,7 +74,8 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCu
 
 def default_suffix(cube: OpenCube) -> str:
     """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
-    return format_named(cube.header.format).result_suffix(suffix_of(cube.files[0]))
+    entry = format_of_input(cube.files[0]) if cube.header.format == "array" else format_named(cube.header.format)
+    return entry.result_suffix(suffix_of(cube.files[0]))
 
 
 def exact_suffix(header: Header) -> str:

@@ -97,7 +97,7 @@ def _turn(member: Member, model: Member) -> Turn:
     ours, theirs = _picture(model), _picture(member)
     unequal = InputError(
         f"The files are of unequal size: {model.name} is {shape_text(ours.shape)} and {member.name} is "
-        f"{shape_text(theirs.shape)}. Bring them to one {'grid with gdalwarp' if model.mapped else 'size'}, "
+        f"{shape_text(theirs.shape)}. Bring them to one {'grid with --align union' if model.mapped else 'size'}, "
         "or choose with a quoted glob."
     )
     if sorted(ours.shape) != sorted(theirs.shape):
@@ -126,7 +126,7 @@ def _turn(member: Member, model: Member) -> Turn:
 def _off_grid(member: Member, model: Member, cause: str) -> InputError:
     return InputError(
         f"{member.name} does not line up with {model.name}: it {cause}. "
-        "Bring the files to one grid, with gdalwarp for example, or choose with a quoted glob."
+        "Bring the files to one grid with --align union, or choose with a quoted glob."
     )
 
 

@@ -12,6 +12,7 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.files.access.reading import Stored
 from fctn_cli.files.access.regions import Sliceable, extent
+from fctn_cli.files.aligning.inputs import aligned_members
 from fctn_cli.files.axes import parse_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE
@@ -25,7 +26,7 @@ from fctn_cli.files.stacks.spool import Layer, Members
 
 
 def stacked(request: StackRequest) -> Stored:
-    members = members_of(request)
+    members = aligned_members(request, members_of(request))
     model = alike.typical(members)
     turns = alike.turns(members, model)
     order = arrange(request, members)

@@ -22,11 +22,12 @@ from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
 from fctn_cli.jobs.single.outputs import default_stem
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS
+from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, JOINS
 
 ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr", "max_error")
+COMPANIONS = ("mask", "reference", "align")
 FREE_TEXT = ("mask", "reference", "dataset", "axes")  # a file name cannot tell all their values apart
-PATTERNS = ("name_pattern", "region")  # nor these, which enter a tag only if swept, so that older tags stand
+PATTERNS = ("name_pattern", "region", "align")  # nor these, which enter a tag only if swept, so that older tags stand
 LONGEST_STEM = 180  # bytes, which leaves room for the tag and the longest suffixes
 JOB_NAME = re.compile(rf"(_({'|'.join(COMMAND_OPTIONS)})(_.*)?|~)_[0-9a-f]{{8}}(\.|$)")
 SUFFIXES = input_suffixes()
@@ -62,7 +63,7 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
     values = {key: value for key, value in (config.fixed | point | overrides).items() if key not in BATCH_WIDE}
     wanted_format = values.pop("format", None)
     extras = {key: value for key in EXTRA_OUTPUTS if (value := values.pop(key, False))}
-    values |= {key: _companion(config, key, values[key]) for key in ("mask", "reference") if key in values}
+    values |= _companions(config, values)
     settings = Settings.parse(input=path, **values)
     if settings.command == "compress":  # a stand-in shape: whether the ranks fit an input shows when it is opened
         shape = (2,) * max(len(settings.rank or ()), 2)
@@ -81,6 +82,12 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
         ending = EXTRA_OUTPUTS[key] if value is True else Path(path_text(key, value)).name
         values[key] = config.output / f"{name}.{ending}"
     return Job(name, Settings.parse(input=path, output=output, overwrite=True, **values), output, config.path)
+
+
+def _companions(config: Config, values: dict[str, Any]) -> dict[str, Path]:
+    """The further files that a job with these settings reads."""
+    keys = [key for key in COMPANIONS if key in values and not (key == "align" and values[key] in JOINS)]
+    return {key: _companion(config, key, values[key]) for key in keys}
 
 
 def _companion(config: Config, key: str, value: Any) -> Path:
@@ -104,10 +111,9 @@ def _suffix(settings: Settings, wanted: Any) -> str:
 def _find_inputs(config: Config, points: list[dict[str, Any]]) -> dict[str, Path]:
     """Each input once, under its path as the config reaches it. One that is missing will be a failed job."""
     companions = {
-        Path(split_mask_name(_companion(config, key, values[key]))[0])
+        Path(split_mask_name(path)[0])
         for values in (config.fixed, *points)
-        for key in ("mask", "reference")
-        if key in values
+        for path in _companions(config, values).values()
     }
     found: dict[Path, str] = {}
     for pattern in config.inputs:

@@ -7,6 +7,7 @@ from pathlib import Path
 from fctn_cli.compression.archive import is_archive
 from fctn_cli.errors import InputError
 from fctn_cli.files import OpenCube, is_stack, lined_up, list_datasets, open_cube, split_mask_name
+from fctn_cli.files.aligning.grids import MapGrid
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import available_memory
 
@@ -28,6 +29,7 @@ def open_input(settings: Settings) -> OpenCube:
         mask_grow=settings.mask_grow,
         name_pattern=settings.name_pattern,
         bands=settings.bands,
+        align=settings.align,
         max_bytes=settings.max_memory or available_memory(),
         scratch=_scratch(settings),
     )
@@ -60,6 +62,7 @@ def open_reference(settings: Settings, cube: OpenCube) -> OpenCube:
             dataset=dataset,
             name_pattern=settings.name_pattern if stack else None,
             bands=settings.bands if stack else None,
+            align=MapGrid.of(cube.header, cube.name) if settings.align else None,
             max_bytes=settings.max_memory or available_memory(),
             scratch=_scratch(settings),
         )
