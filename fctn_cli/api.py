@@ -25,6 +25,7 @@ from fctn_cli.jobs.single.archiving import encode_grid
 from fctn_cli.jobs.single.checkpoint import Shelf
 from fctn_cli.jobs.single.engine import no_progress, restore_grid
 from fctn_cli.jobs.single.expansion import Archive
+from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.restoration import only_at, result_header, shown_pixels, told
 from fctn_cli.jobs.single.settings import Settings
@@ -211,7 +212,8 @@ def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: 
 def _run(values: Array, header: Header, found: Survey, settings: Settings) -> tuple[Restored, list[str]]:
     """Plain arrays with the method's part of the report, and the notices that are not warnings."""
     solving, step = settings.for_axes(header.order), find_step(values) if settings.command == "quantize" else 0.0
-    plan = make_plan(values, solving, resident=(6 if settings.save_error else 4) * values.nbytes)
+    instrument = find_instrument(settings, header, values, found)
+    plan = make_plan(values, solving, (6 if settings.save_error else 4) * values.nbytes, instrument)
     outcome = restore_grid(values, found, solving, step, plan, Shelf(), no_progress, header.labelled_axes)
     shown, header = shown_pixels(found, settings), result_header(header, found, settings)
     if shown is not None and header.fill is None and header.dtype.kind != "f":

@@ -254,12 +254,13 @@ class Options:
         ),
     ] = "auto"
     scale: Annotated[
-        Literal["auto", "linear", "log"],
+        Literal["auto", "linear", "log", "angle"],
         Flag(
             RESTORING,
             METHOD,
             "SCALE",
-            "Restore on a linear or a log scale. By default, held-out samples choose.",
+            "linear, log, or angle for values that wrap round, such as a direction or a phase. "
+            "By default, the file's metadata and held-out samples choose.",
             applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"

@@ -44,7 +44,10 @@ def header_of(data: Any) -> Header:
         units=str(data.attrs["units"]) if "units" in data.attrs else None,
         fill=nodata[0] if nodata else None,
         sentinels=tuple(nodata[1:]),
-        metadata=stated(classes="flag_values" if "flag_values" in data.attrs else None),
+        metadata=stated(
+            classes="flag_values" if "flag_values" in data.attrs else None,
+            attributes={name: str(data.attrs[name]) for name in ("standard_name",) if name in data.attrs},
+        ),
         coordinates=tuple(axis.coordinates for axis in axes),
         coordinate_units=tuple(axis.units for axis in axes),
     )

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from threading import Event, Lock
 from typing import Any, TypeAlias
@@ -16,13 +16,15 @@ from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.cube import Axis, Cube
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
 from fctn_cli.jobs.single.account import account
+from fctn_cli.jobs.single.angles import as_angles, figures_as_angles
 from fctn_cli.jobs.single.checkpoint import Shelf
 from fctn_cli.jobs.single.plan import Plan
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.jobs.single.survey import Survey
+from fctn_cli.jobs.single.survey import Survey, survey
 from fctn_cli.parallel import each, threads
 from fctn_cli.recovery.blocks import Mosaic, read_block
 from fctn_cli.recovery.calibration.calibrate import calibrate
+from fctn_cli.recovery.measurement.circle import Points
 from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Journal, Monitor
 from fctn_cli.recovery.pipeline import restore
@@ -125,10 +127,16 @@ def restore_grid(
     pending = [index for index in range(len(regions)) if not shelf.has(index)]
     shares = [float(index not in pending) for index in range(len(regions))]
     cube = Cube(observed, axes or (Axis("row"), Axis("column"), *[Axis()] * (len(observed.shape) - 2)))
+    instrument, angles = plan.instrument, observed
+    if instrument.circle:
+        observed = Points(angles, instrument.circle)
+        cube, facts = Cube(observed, (*cube.axes, Axis("band"))), replace(survey(observed), seen=facts.seen)
     stated = Measurement(
         likelihood, cube.axes, (facts.low, facts.high), facts.seen if settings.leave_unobserved else None
     )
     overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0))
+    overall.journal.notes += instrument.notes
+    overall.journal.warnings += instrument.warnings
     with threads(plan.threads):
         measurement = calibrate(observed, stated, facts.seen, facts.samples, plan.tiling, method, overall)
     reading, ended = Lock(), Event()
@@ -186,4 +194,7 @@ def restore_grid(
     details = [json.loads(shelf.read(index, "details").tobytes()) for index in range(len(regions))]
     outliers = joined("outliers", np.dtype(np.float32)) if likelihood.outliers else None
     error = joined("error", observed.dtype) if method.wants_error else None
-    return Outcome(joined("values", observed.dtype), outliers, error, account(details, overall.journal, likelihood))
+    values, figures = joined("values", observed.dtype), account(details, overall.journal, likelihood)
+    if circle := instrument.circle:
+        return Outcome(*as_angles(circle, angles, values, outliers, error), figures_as_angles(circle, figures))
+    return Outcome(values, outliers, error, figures)

@@ -10,6 +10,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import size_text
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
+from fctn_cli.recovery.measurement.instrument import Instrument
 from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
@@ -37,11 +38,13 @@ class Plan:
     room: int  # the bytes that blocks may take
     at_once: int  # the blocks that may be worked on side by side
     in_memory: bool  # whether the whole arrays fit beside a block, so that each is read or made once
+    instrument: Instrument
 
 
-def make_plan(grid: Grid, settings: Settings, resident: int) -> Plan:
+def make_plan(grid: Grid, settings: Settings, resident: int, instrument: Instrument | None = None) -> Plan:
     """Fit the work into the memory that is allowed, of which `resident` bytes already hold data."""
-    shape = grid.shape
+    instrument = instrument or Instrument()
+    shape = instrument.restored_shape(grid.shape)
     if sum(length > 1 for length in shape) > HIGHEST_ORDER:
         raise InputError(
             f"The input has {len(shape)} axes, and fctn restores up to {HIGHEST_ORDER}. Merge or slice some."
@@ -67,7 +70,7 @@ def make_plan(grid: Grid, settings: Settings, resident: int) -> Plan:
     count = min(settings.threads or available_cpus(), 2 + min(spare, free + spare - working) // THREAD_BYTES)
     in_memory = len(tiling.regions) == 1 or working + _whole_bytes(shape, settings) < room
     at_once = max(min(count, (room - in_memory * _whole_bytes(shape, settings)) // working), 1)
-    return Plan(tiling, method, count, memory, room, at_once, in_memory)
+    return Plan(tiling, method, count, memory, room, at_once, in_memory, instrument)
 
 
 def _has_gaps(grid: Grid) -> bool:

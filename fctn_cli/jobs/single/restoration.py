@@ -27,10 +27,12 @@ from fctn_cli.files.suffixes import suffix_holding
 from fctn_cli.jobs.reports.notices import doubts_about_gaps, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
+from fctn_cli.jobs.single.angles import nearest_turn
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Outcome, Progress, restore_grid
 from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
+from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
@@ -49,7 +51,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
         solving = settings.for_axes(cube.header.order)
-        plan = make_plan(cube.values, solving, sum(source.resident_bytes for source in sources))
+        resident = sum(source.resident_bytes for source in sources)
+        plan = make_plan(cube.values, solving, resident)
         whole = plan.in_memory
         given = cube.values[()] if whole else cube.values
         patch = patch_entries(plan.room)
@@ -57,6 +60,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         if not found.samples:
             raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
         observed, facts, step = _measurement(given, found, settings, whole)
+        instrument = find_instrument(settings, cube.header, given, found, cube.files[0])
+        plan = make_plan(given, solving, resident, instrument)
 
         header = result_header(cube.header, found, settings)
         output = settings.output or Path(default_stem(settings) + suffix_holding(header, default_suffix(cube)))
@@ -98,13 +103,16 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         if truth is not None:
             known = survey(truth, patch) if reference else found
             with threads(plan.threads):
-                results |= asdict(measure(truth, result, known.low, known.high, patch))
+                results |= asdict(
+                    measure(truth, nearest_turn(instrument.circle, result, truth), known.low, known.high, patch)
+                )
 
+        near = nearest_turn(instrument.circle, result, observed)
         grids: dict[str, Any] = {
             "save_measurement": observed,
             "save_outliers": outcome.outliers,
             "save_error": error,
-            "save_difference": Mapped(observed, lambda values, region: values - result[region]),
+            "save_difference": Mapped(observed, lambda values, region: values - near[region]),
         }
         with claimed.writing(checkpoint):
             write_cube(output, result, header, source=cube)

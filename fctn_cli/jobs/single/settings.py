@@ -70,6 +70,9 @@ class Settings(Options, BaseModel):
             "--save-error needs held-out samples, and --preset paper holds none out. Leave out one of them.": (
                 self.save_error and self.preset
             ),
+            "Dither averages out only on the scale of the quantizer. Leave out --scale angle.": (
+                quantizes and self.scale == "angle"
+            ),
             "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
             "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
                 self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))

@@ -1,0 +1,20 @@
+"""Puts together what the flags and the file say of the instrument."""
+
+from pathlib import Path
+
+from fctn_cli.arrays import Grid
+from fctn_cli.files import Header
+from fctn_cli.jobs.single.angles import find_circle
+from fctn_cli.jobs.single.settings import Settings
+from fctn_cli.jobs.single.survey import Survey
+from fctn_cli.recovery.measurement.instrument import Instrument
+from fctn_cli.recovery.monitor import Journal
+
+
+def find_instrument(
+    settings: Settings, header: Header, values: Grid, found: Survey, path: Path | None = None
+) -> Instrument:
+    """The instrument that made `values`, which were read from `path`."""
+    journal = Journal()
+    circle = find_circle(settings, header, path, values, found, journal)
+    return Instrument(circle, tuple(journal.notes), tuple(journal.warnings))

@@ -1,0 +1,1 @@
+from tests.cli.conftest import fctn, read  # noqa: F401
