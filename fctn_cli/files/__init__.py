@@ -6,12 +6,11 @@ from fctn_cli.files.axes import ROLES, canonical_order, parse_axes
 from fctn_cli.files.cropping import cropped
 from fctn_cli.files.guess import guess_axes
 from fctn_cli.files.header import Header
-from fctn_cli.files.losses import check_measurements
+from fctn_cli.files.losses import check_measurements, conversion_notes
 from fctn_cli.files.masks import split_mask_name
 from fctn_cli.files.opening import OpenCube, is_stack, lined_up, list_datasets, open_cube
 from fctn_cli.files.output import (
     check_output,
-    conversion_notes,
     default_suffix,
     exact_suffix,
     is_lossy,

@@ -9,8 +9,8 @@ ROLES = ("row", "column", "colour", "band", "depth", "time", "other")
 UNKNOWN = ""  # a reader's role for an axis that the file does not explain
 
 _SYNONYMS = {
-    "row": "y h height line lat latitude rlat nlat nj northing south_north",
-    "column": "x w width col sample lon long longitude rlon nlon ni easting west_east",
+    "row": "y h height line lat latitude rlat nlat nj northing south_north downtrack number_of_lines",
+    "column": "x w width col sample lon long longitude rlon nlon ni easting west_east crosstrack pixels_per_line",
     "colour": "c s color rgb",
     "band": "b e l channel wavelength wavenumber wl lambda spectral spectrum energy frequency",
     "depth": "z d slice plane level lev zlev plev pressure pressure_level altitude layer bottom_top",
@@ -25,6 +25,12 @@ def role_named(name: str) -> str:
     """Return the role that `name` stands for, in any case and in the plural too, or UNKNOWN."""
     name = name.strip().lower()
     return _ROLE_OF.get(name) or (_ROLE_OF.get(name.removesuffix("s"), UNKNOWN) if len(name) > 3 else UNKNOWN)
+
+
+def is_wavelengths(path: str) -> bool:
+    """Whether a variable's name says that it lists the centres of the bands."""
+    name = path.rpartition("/")[2].lower()
+    return re.fullmatch(r"((band_)?cent(er|re|ral)_)?(wavelengths?|wvl)(_cent(er|re)s?|_3d)?", name) is not None
 
 
 def roles_of_labels(labels: Sequence[str]) -> tuple[str, ...]:

@@ -8,15 +8,16 @@ import numpy as np
 from fctn_cli.arrays import Region
 from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.regions import extent
-from fctn_cli.files.access.writing import FACTS
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import sidecars
+from fctn_cli.files.labels.affines import affine_of, voxel_size
 from fctn_cli.files.metadata import per_band, stated
 from fctn_cli.files.stacks.layout import recalled, remembered
 
-# Besides the facts, these say nothing of any position.
+# These say nothing of any position.
 _ANYWHERE = (
-    *("wavelength_units", "band_offsets", "date", "calendar", "only_in", "gdal_nodata", "alpha", "mask_band"),
-    *("attributes", "file_attributes", "gzip", "big_endian", "fortran_order", "compressed"),
+    *("crs", "spacing", "frame_rate", "classes", "wavelength_units", "date", "calendar", "only_in", "gdal_nodata"),
+    *("alpha", "mask_band", "attributes", "file_attributes", "gzip", "big_endian", "fortran_order", "compressed"),
 )
 _ENVI_PER_BAND = ("fwhm", "bbl")
 _ENVI_ANYWHERE = ("description", "sensor type", "interleave", "byte order", "reflectance scale factor")
@@ -30,13 +31,13 @@ def cropped(header: Header, region: Region) -> Header:
     if extent(region) == header.shape:
         return header
     old, parts = header.metadata, dict(zip(header.axes, region, strict=True))
-    metadata: dict[str, Any] = {name: value for name, value in old.items() if name in FACTS or name in _ANYWHERE}
+    metadata: dict[str, Any] = {name: value for name, value in old.items() if name in _ANYWHERE}
     row, column, depth = (parts[role].start if role in parts else 0 for role in ("row", "column", "depth"))
     if transform := old.get("geotransform"):
         left, a, b, top, d, e = transform
         metadata["geotransform"] = [left + a * column + b * row, a, b, top + d * column + e * row, d, e]
-    if "affine" in old:
-        affine = np.reshape(old["affine"], (4, 4)).astype(float)
+    if "affine" in old or ("mrc" in old and all(voxel_size(header)) and (row or column or depth)):
+        affine = affine_of(header)
         affine[:, 3] = affine @ (row, column, depth, 1)
         metadata["affine"] = affine.ravel().tolist()
     count, bands = _bands(header, region)
@@ -50,6 +51,12 @@ def cropped(header: Header, region: Region) -> Header:
         metadata["netcdf"] = _netcdf_part(old["netcdf"], region)
     if "geotiff" in old:
         metadata["geotiff"] = _geotiff_part(old["geotiff"], row, column, count, bands)
+    if "mrc" in old and (header.format == "mrc" or "start" in old["mrc"]):
+        corner = np.add(old["mrc"].get("start", 0), [part.start for part in region])
+        metadata["mrc"] = old["mrc"] | {"start": corner.tolist()}
+    if "sidecars" in old:
+        volumes = header.shape[header.axes.index("time")] if "time" in parts else 1
+        metadata["sidecars"] = sidecars.of_volumes(old["sidecars"], volumes, parts.get("time", slice(None)))
     if "envi" in old:
         metadata["envi"] = _envi_part(old["envi"], count, bands)
     coordinates = tuple(each and each[part] for each, part in zip(header.coordinates, region, strict=True))

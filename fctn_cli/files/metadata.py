@@ -31,6 +31,7 @@ class _Keys(TypedDict, Generic[Unset], total=False):
     alpha: bool | Unset
     gdal_nodata: bool | Unset  # the fill value is matched with GDAL's tolerance
     only_in: dict[str, list[str]] | Unset  # for a format, in words, what it alone can hold
+    sidecars: dict[str, str] | Unset  # the text of a NIfTI's .bval, .bvec and .json, by those endings
     attributes: Attributes | Unset
     file_attributes: Attributes | Unset
     # How they are stored.

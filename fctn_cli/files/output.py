@@ -10,9 +10,8 @@ import numpy as np
 from fctn_cli.arrays import Grid
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.reading import no_warnings, size_text
-from fctn_cli.files.access.writing import FACTS, Result, UnexpectedGap
+from fctn_cli.files.access.writing import Result, UnexpectedGap
 from fctn_cli.files.header import Header
-from fctn_cli.files.losses import lost
 from fctn_cli.files.opening import OpenCube
 from fctn_cli.files.registry import FORMATS, format_named, format_of_input, plan_output, suffix_of
 
@@ -91,24 +90,3 @@ def exact_suffix(header: Header) -> str:
 def is_lossy(path: str | Path, header: Header, *, has_missing: bool = False) -> bool:
     """Whether the format of `path` changes the values that it is given."""
     return plan_output(Path(path), header, has_missing)[0].lossy
-
-
-def conversion_notes(path: str | Path, header: Header, *, has_missing: bool = False) -> list[str]:
-    """Return a line that names what `header` says and a result at `path` will not, if there is any such thing."""
-    entry, adapted = plan_output(Path(path), header, has_missing)
-    if entry.name == header.format and adapted.dtype == header.dtype:
-        return []
-    name, metadata = Path(path).name, header.metadata
-    notes = []
-    if words := lost(header, adapted, entry.keeps(adapted)):
-        listed = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-        read_only = any(source.name == header.format and source.written_as for source in FORMATS)
-        better = ".h5" if read_only else "the input's own format"
-        better = ".ome.tif" if entry.name == "tiff" and words == [FACTS["spacing"]] else better
-        notes.append(f"{name} will not hold {listed}. To keep more, write to {better}.")
-    if "band_scales" in metadata and entry.name != header.format and "attributes" in entry.keeps(adapted):
-        notes.append(
-            f"{name} will hold the stored numbers, with the bands' gains and offsets as the attributes band_scales "
-            "and band_offsets. Other programs do not apply those."
-        )
-    return notes

@@ -12,7 +12,7 @@ from fctn_cli.files.header import Header
 def _frames() -> Driver:
     import fctn_cli.files.stacks.folder as folder
 
-    return Driver(folder, folder, outputs=folder.outputs, keeps=folder.keeps)
+    return Driver(folder, folder, outputs=folder.outputs)
 
 
 FRAMES = Format(_frames, "frames", "A folder of frames", (table.FRAMES_SUFFIX,), recognises_folder=lambda path: True)

@@ -10,7 +10,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access.attributes import text_of
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Dataset, Request, no_warnings
-from fctn_cli.files.formats.netcdf.coordinates import referenced_by
+from fctn_cli.files.formats.netcdf.coordinates import referenced_by, variables_in
 from fctn_cli.files.registry import format_of_input
 
 CONTAINERS = ("netcdf", "hdf5", "zarr")
@@ -68,4 +68,4 @@ def _attributes(path: Path, format_name: str) -> Iterator[Mapping[str, Any]]:
         from fctn_cli.files.formats.netcdf import variable
 
         with variable._open(path) as file:
-            yield from map(vars, variable._variables(file))
+            yield from map(vars, variables_in(file))

@@ -2,13 +2,19 @@
 
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
+import h5py
+import nibabel
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
 
-from fctn_cli.files import Header, conversion_notes, exact_suffix, open_cube, write_cube
+from fctn_cli.files import Header, check_output, conversion_notes, cropped, exact_suffix, open_cube, write_cube
+from fctn_cli.files.labels import maps
+from tests.products import netcdf
+from tests.products import raster as write_raster
 
 netCDF4, rasterio, pyproj = map(pytest.importorskip, ["netCDF4", "rasterio", "pyproj"])
 
@@ -161,3 +167,139 @@ def test_lat_and_lon_without_units_reach_a_geotiff(tmp_path, rewrite):
             file.createVariable(name, "f8", [file.createDimension(name, len(values))])[:] = values
         file.createVariable("v", "f4", ("lat", "lon"))[:] = 1
     assert_allclose(corners(rewrite(tmp_path / "a.nc", ".tif")), [[10, 13], [7, 5]])
+
+
+FOOT = 1200 / 3937
+
+
+@pytest.mark.parametrize("with_pyproj", [True, False])
+@pytest.mark.parametrize("version", ["WKT1_GDAL", "WKT1_ESRI", "WKT2_2019"])
+def test_a_system_s_kind_and_unit_are_found_however_it_is_written(monkeypatch, version, with_pyproj):
+    systems = {
+        "EPSG:4269": (True, None),
+        "EPSG:4326+5773": (True, None),
+        "EPSG:2227+5703": (False, FOOT),  # with heights in metres
+        "+proj=utm +zone=33 +ellps=intl +towgs84=-87,-98,-121 +units=km": (False, 1000),
+        "EPSG:3857": (False, 1),
+    }
+    texts = {"\n " + pyproj.CRS(name).to_wkt(version, pretty=True): facts for name, facts in systems.items()}
+    pole = "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +ellps=WGS84"
+    texts |= {pyproj.CRS(pole).to_wkt(): (False, None), "EPSG:3035": (False, 1), "PROJCS[broken": (False, None)}
+    maps._horizontal.cache_clear()
+    if not with_pyproj:
+        monkeypatch.setitem(sys.modules, "pyproj", None)
+    for text, (geographic, unit) in texts.items():
+        assert (maps.is_geographic(text), maps.metres_per_unit(text)) == (geographic, pytest.approx(unit)), text
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".h5", ".img", ".jp2"])
+@pytest.mark.parametrize(
+    "crs", ["EPSG:4326", "EPSG:3035", "EPSG:2227", "+proj=sinu +R=6371007.181", "+proj=laea +lat_0=7 +ellps=GRS80"]
+)
+def test_a_map_that_is_kept_is_not_called_lost(tmp_path, crs, suffix):
+    assert "map" not in notes(geotiff(tmp_path, crs, (0.1, 0, 10, 0, -0.1, 40)), f"b{suffix}")
+
+
+def test_a_label_that_comes_back_changed_is_called_lost(tmp_path, monkeypatch):
+    wrong = SimpleNamespace(
+        from_gdal=lambda *numbers: rasterio.Affine(10, 0, 0, 0, -10, 4e6), scale=rasterio.Affine.scale
+    )
+    monkeypatch.setattr("fctn_cli.files.formats.tiff.geotiff.Affine", wrong)
+    with open_cube(geotiff(tmp_path)) as cube:
+        assert "the place on the map" in conversion_notes("b.tif", replace(cube.header, format="hdf5"))[0]
+
+
+def test_ome_zarr_names_the_grid_and_dates_that_it_drops(tmp_path, rewrite):
+    store = rewrite(netcdf(tmp_path / "a.nc", np.ones((3, 4, 5), "f4"), [0, 3, 9]), ".zarr")
+    assert "the map projection, the place on the map and the dates" in notes(store, "b.ome.zarr")
+    assert notes(store, "b.zarr") == notes(store, "b.nc") == notes(store, "b.tif") == ""
+
+
+@pytest.mark.parametrize("version", ["ZARR_V2", "ZARR_V3"])
+def test_the_crs_of_a_zarr_that_gdal_wrote(tmp_path, rewrite, version):
+    import rasterio.shutil
+
+    path = write_raster(tmp_path / "a.tif", np.ones((5, 4), "i2"), crs="EPSG:3035")
+    rasterio.shutil.copy(path, tmp_path / "a.zarr", driver="Zarr", FORMAT=version)
+    assert_allclose(corners(rewrite(tmp_path / "a.zarr", ".tif")), corners(path))
+
+
+def test_the_grid_of_a_geozarr(tmp_path, rewrite):
+    place = {"proj:code": "EPSG:32633", "spatial:transform": [10, 0, 5e5, 0, -10, 4e6]}
+    group = pytest.importorskip("zarr").create_group(tmp_path / "a.zarr", attributes=place)
+    group.create_array("v", data=np.ones((5, 4)), dimension_names=["y", "x"])
+    assert_allclose(corners(rewrite(tmp_path / "a.zarr", ".tif")), corners(geotiff(tmp_path)))
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".h5"])
+def test_wavelengths_in_another_group_reach_envi(tmp_path, rewrite, suffix):
+    with netCDF4.Dataset(path := tmp_path / f"emit{suffix}", "w") as file:
+        axes = [file.createDimension(*each) for each in (("downtrack", 5), ("crosstrack", 4), ("bands", 3))]
+        file.createVariable("reflectance", "f4", axes)[:] = 1
+        file.createVariable("location/lat", "f4", axes[:2]).units = "degrees north"
+        for name, values in (("fwhm", 8), ("wavelengths", [400, 650, 2150])):
+            file.createVariable(f"sensor_band_parameters/{name}", "f4", axes[2:]).units = "nm"
+            file[f"sensor_band_parameters/{name}"][:] = values
+    for result in (rewrite(path, ".img"), rewrite(path)):
+        with open_cube(result) as cube:
+            assert (cube.axes[2].role, cube.axes[2].coordinates, cube.axes[2].units) == ("band", (400, 650, 2150), "nm")
+    assert suffix == ".h5" or "each pixel's latitude and longitude" in notes(path, "b.img")
+
+
+def test_wavelengths_deep_in_an_hdf5_file(tmp_path):
+    with h5py.File(tmp_path / "neon.h5", "w") as file:
+        file["SITE/Reflectance/Reflectance_Data"] = np.ones((5, 4, 3))
+        file["SITE/Reflectance/Metadata/Spectral_Data/Wavelength"] = [400.0, 650, 2150]
+    with open_cube(tmp_path / "neon.h5") as cube:
+        assert cube.header.metadata["wavelengths"] == [400, 650, 2150]
+
+
+def in_calendar(folder, calendar, origin="2000-01-01", days=(58, 59, 400)):
+    path = netcdf(folder / "a.nc", np.ones((len(days), 4, 5), "f4"), days)
+    with netCDF4.Dataset(path, "a") as file:
+        file["time"].setncatts({"calendar": calendar, "units": f"days since {origin}"})
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".img", ".h5", ".frames"])
+@pytest.mark.parametrize(("calendar", "first"), [("360_day", 30 * 360), ("noleap", 30 * 365), ("UTC", 10957)])
+def test_dates_read_back_in_their_calendar(tmp_path, rewrite, calendar, first, suffix):
+    path = in_calendar(tmp_path, calendar)
+    assert "dates" not in notes(path, f"b{suffix}")
+    with open_cube(rewrite(path, suffix)) as cube:
+        assert (cube.axes[2].role, cube.axes[2].coordinates) == ("time", (first + 58, first + 59, first + 400))
+        assert cube.header.calendar == (None if calendar == "UTC" else calendar)
+
+
+@pytest.mark.parametrize("calendar", ["none", "126 kyr B.P."])
+def test_times_in_no_known_calendar_keep_their_own_units(tmp_path, rewrite, calendar):
+    with open_cube(path := in_calendar(tmp_path, calendar, "1970-01-01")) as cube:
+        assert cube.axes[2].coordinates == (58, 59, 400) and cube.header.date is None
+    assert "the coordinates" in notes(path, "b.tif") and rewrite(path, ".tif").exists()
+
+
+def test_a_stack_of_slices_is_not_mirrored_in_nifti(tmp_path, rewrite):
+    sizes = {"axes": "ZYX", "PhysicalSizeX": 1000, "PhysicalSizeY": 2000, "PhysicalSizeZ": 3000}
+    tifffile.imwrite(path := tmp_path / "a.ome.tif", np.zeros((5, 6, 7), "u1"), metadata=sizes)
+    image = nibabel.load(nifti := rewrite(path, ".nii"))
+    assert image.shape == (6, 7, 5) and (image.affine @ [1, 10, 100, 1]).tolist() == [10, 2, 300, 1]
+    assert notes(nifti, "b.ome.tif") == ""
+
+
+def test_a_tiff_in_which_zero_is_white_says_so(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", np.zeros((8, 9), "u1"), photometric="miniswhite")
+    assert "negative" in notes(path, "b.png") and notes(path, "b.tif") == ""
+
+
+def test_a_nifti_s_sidecars_come_along(tmp_path, rewrite):
+    nibabel.save(nibabel.Nifti1Image(np.ones((4, 5, 6, 3), "f4"), np.eye(4)), path := tmp_path / "sub-1.dwi.nii.gz")
+    texts = {".bval": b"0 1000 2000\r\n", ".bvec": b"0 1 0\n0 0 1\n0 0 0\n", ".json": '{"a": "µ"}'.encode()}
+    for ending, text in texts.items():
+        (tmp_path / f"sub-1.dwi{ending}").write_bytes(text)
+    assert {end: rewrite(path, ".nii").with_suffix(end).read_bytes() for end in texts} == texts
+    assert "the b-values, the gradient directions and the JSON sidecar" in notes(path, "b.h5")
+    with open_cube(path) as cube:
+        assert check_output(tmp_path / "sub-1.dwi.nii", cube.header) == [tmp_path / "sub-1.dwi.nii"]
+        assert len(check_output(tmp_path / "other.nii", cube.header)) == 4
+        write_cube(tmp_path / "part.nii", np.ones((4, 5, 6, 2)), cropped(cube.header, np.s_[0:4, 0:5, 0:6, 1:3]))
+    assert [(tmp_path / f"part{end}").read_text() for end in (".bval", ".bvec")] == ["1000 2000\n", "1 0\n0 1\n0 0\n"]

@@ -160,6 +160,7 @@ def shared_attributes(header: Header) -> dict[str, Any]:
     attributes: dict[str, Any] = {name: header.metadata.get(name) for name in _SHARED if name in header.metadata}
     if "date" in header.metadata and header.date is not None:
         attributes["time_coverage_start"] = dates.text(header.date, header.calendar)
+        attributes |= {"calendar": header.calendar} if header.calendar else {}
     if "band_names" in header.metadata:
         attributes["band_names"] = "\n".join(header.metadata["band_names"])
     return attributes

@@ -117,11 +117,11 @@ class Request:
 
 def with_band_dates(header: Header) -> Header:
     """Return a header of rows × columns × bands, with the bands as a time axis if their names are dates."""
-    days = dates.parse_all(header.metadata.get("band_names", ()))
+    days = dates.parse_all(header.metadata.get("band_names", ()), header.calendar)
     if days is None:
         return header
     if len(header.shape) == 2:
-        return header.with_metadata(date=dates.text(days[0]))
+        return header.with_metadata(date=dates.text(days[0], header.calendar))
     return replace(header, axes=("row", "column", "time")).with_axis(2, days, DATE_UNITS)
 
 

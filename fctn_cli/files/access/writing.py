@@ -20,20 +20,6 @@ from fctn_cli.files.metadata import per_band
 
 RUN_ENTRIES = 1 << 12  # a run this long fills whole pages of a file
 SPOOL_BYTES = 1 << 26  # a larger result is turned from rows into frames on disk, not in memory
-FACTS = {  # what a format's `keeps` may name, and how a notice calls it
-    "crs": "the map projection",
-    "geotransform": "the place on the map",
-    "affine": "the affine",
-    "spacing": "the voxel size",
-    "wavelengths": "the wavelengths",
-    "band_names": "the bands' names",
-    "band_scales": "the bands' gains and offsets",
-    "dates": "the dates",
-    "coordinates": "the coordinates",
-    "frame_rate": "the frame rate",
-    "units": "the units",
-    "classes": "what the classes mean",
-}
 
 
 class UnexpectedGap(Exception):

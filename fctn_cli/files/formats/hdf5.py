@@ -19,9 +19,9 @@ from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.conventions import checked
 from fctn_cli.files.access.failures import disk_errors
 from fctn_cli.files.access.reading import Dataset, Request, Stored
-from fctn_cli.files.access.writing import FACTS, Result, Target, long_runs, with_nodata
+from fctn_cli.files.access.writing import Result, Target, long_runs, with_nodata
 from fctn_cli.files.atomic import atomic_path
-from fctn_cli.files.axes import UNKNOWN, role_named, roles_of_labels
+from fctn_cli.files.axes import UNKNOWN, is_wavelengths, role_named, roles_of_labels
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
 from fctn_cli.files.metadata import stated
@@ -60,7 +60,7 @@ def read(request: Request) -> Stored:
     dataset = file[name]
     request.check_array(dataset.shape, dataset.dtype)
     files = backing_files(dataset, request.path)
-    attributes = _attributes(dataset)
+    attributes, spectral = _attributes(dataset), _wavelengths(dataset)
     metadata = stated(
         **attrs.shared_metadata(attributes),
         attributes=attrs.all_to_plain(attributes),
@@ -69,12 +69,14 @@ def read(request: Request) -> Stored:
             group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
         },
         scales=_scales(dataset),
-        vectors=_vectors(dataset, file[name.rpartition("/")[0] or "/"]),
+        vectors=_vectors(dataset, file[name.rpartition("/")[0] or "/"], spectral),
         classes="an enumerated type" if len(h5py.check_enum_dtype(dataset.dtype) or ()) > 2 else None,
         big_endian=dataset.dtype.str.startswith(">") or None,
         gzip=dataset.compression_opts if dataset.compression == "gzip" else None,
     )
-    header = _labelled(Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset)
+    header = _labelled(
+        Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset, spectral
+    )
     return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
 
 
@@ -152,13 +154,13 @@ def _scales(dataset: h5py.Dataset) -> list[dict[str, Any]]:
     ]
 
 
-def _vectors(dataset: h5py.Dataset, group: h5py.Group) -> dict[str, Any]:
+def _vectors(dataset: h5py.Dataset, group: h5py.Group, spectral: list[h5py.Dataset]) -> dict[str, Any]:
     """Return the lists beside a dataset that run along one of its axes, as wavelengths and times usually do."""
     vectors = {}
-    for name in group:
-        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+    beside = (group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    for item in chain(beside, spectral):
         along = isinstance(item, h5py.Dataset) and item.ndim == 1 and item.size in dataset.shape
-        if item is not None and along and item.dtype.kind in "iuf" and not (item.is_scale or item.external):
+        if along and item.dtype.kind in "iuf" and not (item.is_scale or item.external):
             with suppress(OSError):  # a filter that only this list needs
                 values, attributes = attrs.to_plain(item[()]), attrs.all_to_plain(_attributes(item))
                 vectors[item.name] = {"values": values, "attributes": attributes}
@@ -172,10 +174,12 @@ def _attached(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
         return []
 
 
-def _labelled(header: Header, dataset: h5py.Dataset) -> Header:
+def _labelled(header: Header, dataset: h5py.Dataset, spectral: list[h5py.Dataset]) -> Header:
     """Return `header` with the roles and coordinates of the dataset's axes."""
     group, listings = dataset.file[str(header.dataset).rpartition("/")[0] or "/"], _axis_names(dataset)
-    variables = [_coordinate(dataset, axis, group, [each[axis] for each in listings]) for axis in range(dataset.ndim)]
+    variables = [
+        _coordinate(dataset, axis, group, [each[axis] for each in listings], spectral) for axis in range(dataset.ndim)
+    ]
     by_name = [roles_of_labels(labels) for labels in listings]
     roles = [
         next(filter(None, (each[axis] for each in by_name)), _role(variable) if variable else UNKNOWN)
@@ -186,7 +190,12 @@ def _labelled(header: Header, dataset: h5py.Dataset) -> Header:
 
 
 def _role(variable: cf.Variable) -> str:
-    return cf.role(variable.attributes) or next(iter(roles_of_labels(variable.dimensions)), UNKNOWN)
+    named = (
+        "band"
+        if any(map(is_wavelengths, variable.dimensions))
+        else next(iter(roles_of_labels(variable.dimensions)), UNKNOWN)
+    )
+    return cf.role(variable.attributes) or named
 
 
 def _axis_names(dataset: h5py.Dataset) -> list[list[str]]:
@@ -209,17 +218,20 @@ def _axis_names(dataset: h5py.Dataset) -> list[list[str]]:
     return found
 
 
-def _coordinate(dataset: h5py.Dataset, axis: int, group: h5py.Group, names: list[str]) -> cf.Variable | None:
+def _coordinate(
+    dataset: h5py.Dataset, axis: int, group: h5py.Group, names: list[str], spectral: list[h5py.Dataset]
+) -> cf.Variable | None:
     """Return an axis's dimension scale, or else the list beside the dataset that has the axis's name.
 
-    Failing those, a list with a name like `wavelength` or `time` serves the only axis of its length.
+    Failing those, a list with a name like `wavelength` or `time` serves the only axis of its length. Wavelengths may
+    lie in any group.
     """
     length = dataset.shape[axis]
     named = [*_attached(dataset, axis), *(_sibling(group, name) for name in names)]
     likely = (
         _sibling(group, name) for name in group if dataset.shape.count(length) == 1 and roles_of_labels([name])[0]
     )
-    for item in chain(named, likely):
+    for item in chain(named, likely, spectral):
         if item is None or item.external or "not a netCDF variable" in attrs.text_of(item.attrs.get("NAME")):
             continue
         with suppress(OSError):  # a filter that only this list needs
@@ -230,6 +242,17 @@ def _coordinate(dataset: h5py.Dataset, axis: int, group: h5py.Group, names: list
     return None
 
 
+def _wavelengths(dataset: h5py.Dataset) -> list[h5py.Dataset]:
+    """Return the file's list of wavelengths, in whatever group, if it has just one that fits just one axis."""
+    names: list[bytes] = []
+    if dataset.ndim > 2:
+        dataset.file.id.links.visit(names.append)
+    paths = (path.rpartition("/") for path in map(attrs.text_of, names) if is_wavelengths(path))
+    found = {_sibling(dataset.file[folder or "/"], name) for folder, _, name in paths}
+    fitting = [item for item in found if item is not None and item.ndim == 1 and dataset.shape.count(item.size) == 1]
+    return fitting if len(fitting) == 1 else []
+
+
 def _sibling(group: h5py.Group, name: str) -> h5py.Dataset | None:
     if name in ("", ".") or "/" in name or isinstance(group.get(name, getlink=True), h5py.ExternalLink):
         return None
@@ -238,10 +261,6 @@ def _sibling(group: h5py.Group, name: str) -> h5py.Dataset | None:
 
 def adapt(header: Header, target: Target) -> Header:
     return with_nodata(header, target)
-
-
-def keeps(header: Header) -> set[str]:
-    return {*FACTS, "attributes"}
 
 
 def write(result: Result) -> None:

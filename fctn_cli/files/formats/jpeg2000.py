@@ -102,10 +102,6 @@ def adapt(header: Header, target: Target) -> Header:
     return replace(header, dataset=None, fill=header.fill if own else None).with_metadata(**metadata)
 
 
-def keeps(header: Header) -> set[str]:
-    return {"crs", "geotransform", "wavelengths", *(["dates"] if header.date is not None else [])}
-
-
 def write(result: Result) -> None:
     """GDAL encodes only from another raster, so the values pass through a GeoTIFF on disk."""
     header = result.header

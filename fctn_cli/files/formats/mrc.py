@@ -6,6 +6,7 @@ Reference: Cheng et al., MRC2014, Journal of Structural Biology 192, 146 (2015).
 import math
 import struct
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import mrcfile
@@ -14,6 +15,7 @@ from mrcfile import utils
 from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.mrcfile import MrcFile
 
+from fctn_cli.arrays import Array
 from fctn_cli.errors import InputError
 from fctn_cli.files.access import signatures
 from fctn_cli.files.access.attributes import from_base64, to_base64
@@ -22,12 +24,13 @@ from fctn_cli.files.access.reading import Request, Stored, shape_text
 from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, widened, without_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.header import Header
-from fctn_cli.files.labels.units import metres
+from fctn_cli.files.labels.affines import affine_of, voxel_size
 from fctn_cli.files.metadata import stated
 
 _IMOD_STAMP, _IMOD_AT = 1146047817, 152  # IMOD marks its files, and in the next word whether bytes are signed
+_COUNTS_AT = 128  # two numbers here describe the extended header of SerialEM and of Agard
 _IMAGES, _VOLUME, _VOLUMES = 0, 1, 401  # the space groups that say what the sections are
-_ANGSTROM = 1e-10
+_MM = 1e-7  # in an ångström
 
 
 def read(request: Request) -> Stored:
@@ -47,11 +50,9 @@ def read(request: Request) -> Stored:
     request.check_array(shape, dtype)
     sections = "time" if fields.ispg == _IMAGES and fields.mz <= 1 else "depth"
     axes = ("time", sections, "row", "column")[-len(shape) :]
-    placed = any(fields.origin.item()) or fields.nxstart or fields.nystart or fields.nzstart
-    only_here = [words for words, has in (("the origin", placed), ("the extended header", extension)) if has]
     metadata = stated(
         spacing={role: [size, "Å"] for role, size in _voxel_size(fields).items() if role in axes},
-        only_in={"mrc": only_here} if only_here else None,
+        only_in={"mrc": ["the extended header"]} if extension else None,
         mrc={
             "header": to_base64(fields.tobytes() + extension),
             "order": fields.mode.dtype.str[0],
@@ -59,6 +60,9 @@ def read(request: Request) -> Stored:
         },
     )
     header = Header("mrc", shape, axes, dtype, metadata=metadata)
+    affine = _affine(fields)
+    if affine is not None and not np.allclose(affine[:3] / _MM, affine_of(header)[:3] / _MM, atol=1e-4):
+        header = header.with_metadata(affine=affine.ravel().tolist())
     if not compressed:
         return Stored(header, request.raw_array(path, shape, dtype, HEADER_DTYPE.itemsize + len(extension)), [path])
     request.check_fits(shape, dtype)
@@ -80,16 +84,42 @@ def _voxel_size(fields: Any) -> dict[str, float]:
     """Return it in ångströms. The header gives it for X, Y and Z, and says which of those the columns run along."""
     cell = zip(fields.cella.item(), (fields.mx, fields.my, fields.mz), strict=True)
     sizes = [float(f"{side / count:.7g}") if count > 0 else 0.0 for side, count in cell]
-    along = [int(fields.mapc), int(fields.mapr), int(fields.maps)]
-    along = along if sorted(along) == [1, 2, 3] else [1, 2, 3]
-    found = {role: sizes[axis - 1] for role, axis in zip(("column", "row", "depth"), along, strict=True)}
+    found = {role: sizes[axis] for role, axis in zip(("column", "row", "depth"), _along(fields), strict=True)}
     return {role: size for role, size in found.items() if 0 < size < math.inf}
+
+
+def _along(fields: Any) -> list[int]:
+    """Return which of X, Y and Z, from 0, the columns, the rows and the sections are counted along."""
+    along = [int(fields.mapc) - 1, int(fields.mapr) - 1, int(fields.maps) - 1]
+    return along if sorted(along) == [0, 1, 2] else [0, 1, 2]
+
+
+def _steps(fields: Any) -> Array:
+    """Return the vectors, in ångströms, to the next column, row and section. The cell's a lies on X, and b in XY."""
+    angles = np.radians([angle if 0 < angle < 180 else 90 for angle in fields.cellb.item()])
+    alpha, beta, gamma = np.cos(angles).round(12)
+    sine = math.sqrt(1 - gamma**2) or 1.0
+    lean = (alpha - beta * gamma) / sine
+    edges = np.array([[1, gamma, beta], [0, sine, lean], [0, 0, math.sqrt(max(1 - beta**2 - lean**2, 0))]])
+    sizes = _voxel_size(fields)
+    return edges[:, _along(fields)] * [sizes.get(role, 1.0) for role in ("column", "row", "depth")]
+
+
+def _affine(fields: Any) -> Array | None:
+    """Microscopy places the first voxel by the origin, and crystallography by its index in the cell."""
+    steps, starts, origin = _steps(fields), (fields.nxstart, fields.nystart, fields.nzstart), fields.origin.item()
+    affine = np.eye(4)
+    affine[:3] = _MM * np.column_stack([steps[:, [1, 0, 2]], origin if any(origin) else steps @ starts])
+    sized = len(_voxel_size(fields)) == 3 or _along(fields) != [0, 1, 2]
+    is_volume = fields.nz > 1 and (fields.ispg != _IMAGES or fields.mz > 1)
+    return affine if sized and is_volume and np.isfinite(affine).all() else None
 
 
 def adapt(header: Header, target: Target) -> Header:
     header = without_nodata(unpacked(header), target)
-    own = header.metadata.get("mrc") if header.format == "mrc" else None
-    if own is None:
+    own = header.metadata.get("mrc")
+    if own is None or (header.format != "mrc" and len(own.get("start", ())) != len(header.shape)):
+        own = None
         if len(stack := stack_axes(header)) > 2:
             raise target.cannot_hold(f"{shape_text(header.shape)} values, only up to four axes")
         axes = [*reversed(stack), *zip(("row", "column"), header.canonical_shape, strict=False)]
@@ -99,20 +129,18 @@ def adapt(header: Header, target: Target) -> Header:
     return replace(header, dataset=None, units=None).with_metadata(mrc=own)
 
 
-def keeps(header: Header) -> set[str]:
-    return {"spacing"}
-
-
 def write(result: Result) -> None:
     header = result.header
     with atomic_path(result.path) as temporary:
         if own := header.metadata.get("mrc"):
             start = bytearray(from_base64(own["header"]))
-            fields = np.frombuffer(start, HEADER_DTYPE.newbyteorder(own["order"]), 1).reshape(()).view(np.recarray)
+            if "start" in own:
+                start = _of_part(start, own["order"], own["start"], header.shape)
+            fields = _fields(start, own["order"])
         else:
             with mrcfile.new(temporary) as mrc:
                 start = bytearray(mrc.header.tobytes())
-            fields = np.frombuffer(start, HEADER_DTYPE, 1).reshape(()).view(np.recarray)
+            fields = _fields(start, "=")
             _describe(fields, header)
         fields.nx, fields.ny, fields.nz = header.shape[-1], header.shape[-2], math.prod(header.shape[:-2])
         fields.mode = 0 if header.dtype.itemsize == 1 else utils.mode_from_dtype(header.dtype)
@@ -126,15 +154,59 @@ def write(result: Result) -> None:
             file.write(start)
 
 
+def _fields(start: bytearray, order: Any) -> Any:
+    return np.frombuffer(start, HEADER_DTYPE.newbyteorder(order), 1).reshape(()).view(np.recarray)
+
+
+def _of_part(whole: bytearray, order: str, corner: list[int], shape: tuple[int, ...]) -> bytearray:
+    """Return the header of the part that begins at the indices `corner`. It keeps its place in the same cell."""
+    fields, extension = _fields(whole, order), whole[HEADER_DTYPE.itemsize :]
+    is_volume = len(shape) > 2 and (fields.ispg != _IMAGES or fields.mz > 1)
+    shift, starts = [corner[-1], corner[-2], corner[-3] if is_volume else 0], ("nxstart", "nystart", "nzstart")
+    by_index = any(fields[name] for name in starts) or _VOLUME < fields.ispg < _VOLUMES or not _voxel_size(fields)
+    if any(fields.origin.item()) or not by_index:
+        fields.origin = tuple(fields.origin.item() + _steps(fields) @ shift)
+    else:
+        for name, count in zip(starts, shift, strict=True):
+            fields[name] += count
+    if len(shape) == 4:  # here mz also says how many sections a volume has
+        fields.cella.z, fields.mz = fields.cella.z * shape[1] / fields.mz, shape[1]
+    elif len(shape) == 3 and 0 < (size := _record_bytes(fields, extension, order)) <= len(extension) / fields.nz:
+        extension = extension[corner[0] * size : (corner[0] + shape[0]) * size]
+        fields.nsymbt = len(extension)
+    return whole[: HEADER_DTYPE.itemsize] + extension
+
+
+def _record_bytes(fields: Any, extension: bytearray, order: str) -> int:
+    """Return how much of the extended header each section has to itself, for its tilt angle and the like."""
+    if fields.exttyp in (b"FEI1", b"FEI2"):
+        return int.from_bytes(extension[:4], "little")
+    integers, reals = struct.unpack_from(f"{order}2h", fields.tobytes(), _COUNTS_AT)
+    return int(integers if fields.exttyp == b"SERI" else 4 * (integers + reals))
+
+
 def _describe(fields: Any, header: Header) -> None:
-    """Set a new header's kind of sections and its cell, whose sides are the voxel size times the counts."""
+    """Set a new header's kind of sections, its axis order, its origin and its cell.
+
+    An MRC can neither turn nor flip its axes. So it takes the nearest order that does not mirror the volume.
+    """
     is_volume = len(header.shape) == 4 or header.axes[0] == "depth"
     fields.ispg = _VOLUMES if len(header.shape) == 4 else _VOLUME if is_volume else _IMAGES
-    counts = {"column": header.shape[-1], "row": header.shape[-2], "depth": header.shape[-3] if is_volume else 1}
-    fields.mx, fields.my, fields.mz = counts.values()
-    steps = [header.metadata.get("spacing", {}).get(role, (0, None)) for role in counts]
-    sizes = [step * (metres(unit) or 0) / _ANGSTROM for step, unit in steps]
-    fields.cella = tuple(size * count for size, count in zip(sizes, counts.values(), strict=True))
+    counts = np.array([header.shape[-1], header.shape[-2], header.shape[-3] if is_volume else 1])
+    sizes, order = np.array(voxel_size(header))[[1, 0, 2]] / _MM, [0, 1, 2]  # order: the file's axes along X, Y and Z
+    affine = affine_of(header)[:3, [1, 0, 2, 3]] / _MM
+    if "affine" in header.metadata and "depth" in header.axes[-3:-2] and np.linalg.det(affine[:, :3]):
+        lengths = np.linalg.norm(affine[:, :3], axis=0)
+        units, sizes = affine[:, :3] / lengths, np.where(sizes, lengths, 0)
+        # In a stack of volumes, the sections must lie along Z.
+        orders = [list(each) for each in permutations(range(3)) if len(header.shape) < 4 or each[2] == 2]
+        order = max(orders, key=lambda each: (np.linalg.det(units[:, each]) > 0, np.abs(units[:, each]).trace()))
+        a, b, c = units[:, order].T
+        fields.cellb = tuple(np.degrees(np.arccos([b @ c, a @ c, a @ b])).round(3))
+        fields.origin = tuple(affine[:, 3])
+    fields.mapc, fields.mapr, fields.maps = np.argsort(order) + 1
+    fields.mx, fields.my, fields.mz = counts[order]
+    fields.cella = tuple((sizes * counts)[order])
 
 
 def _statistics(array: RawArray, result: Result) -> tuple[float, float, float, float]:

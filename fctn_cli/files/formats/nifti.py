@@ -16,8 +16,10 @@ from fctn_cli.files.access.attributes import from_base64, to_base64
 from fctn_cli.files.access.raw import RawArray
 from fctn_cli.files.access.reading import Request, Stored, silence
 from fctn_cli.files.access.writing import Result, Target, stack_axes, unpacked, widened, without_nodata
-from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.atomic import atomic_path, together
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels import sidecars
+from fctn_cli.files.labels.affines import affine_of, upright, voxel_size
 from fctn_cli.files.labels.units import metres, seconds
 from fctn_cli.files.metadata import stated
 
@@ -58,10 +60,12 @@ def read(request: Request) -> Stored:
             spacing=_spacing(nifti, space),
             classes="the intent code of labels" if nifti["intent_code"] in _LABEL_INTENTS else None,
             nifti=to_base64(described.getvalue()),
+            sidecars=sidecars.read(header_path),
         ),
     )
     offset = nifti.get_data_offset() or (0 if paired else nifti.single_vox_offset)
-    files, layout = list(dict.fromkeys([data_path, header_path])), tuple(reversed(range(len(shape))))
+    beside = sidecars.paths_of(header_path, header.metadata.get("sidecars", {})).values()
+    files, layout = list(dict.fromkeys([data_path, header_path, *beside])), tuple(reversed(range(len(shape))))
     with _opened(data_path) as file:
         if not isinstance(file, gzip.GzipFile):
             return Stored(header, request.raw_array(data_path, shape, dtype, offset, layout), files, layout=layout)
@@ -112,7 +116,9 @@ def adapt(header: Header, target: Target) -> Header:
     if len(header.shape) > len(_ROLES):
         raise target.cannot_hold(f"more than {len(_ROLES)} axes", ".h5 or .npy")
     if header.format != "nifti":  # the slope is only a float32, so another format's packing would lose digits
-        header = _in_nifti_order(unpacked(header))
+        header = _in_nifti_order(unpacked(header)).with_metadata(affine=affine_of(header).ravel().tolist())
+        texts = sidecars.of_volumes(header.metadata.get("sidecars", {}), (*header.shape[3:], 1)[0])
+        header = header.with_metadata(sidecars=texts)
     header = widened(
         without_nodata(header, target), "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
     )
@@ -129,12 +135,26 @@ def _in_nifti_order(header: Header) -> Header:
     return header.rearranged([n for _, n in axes], [role for role, _ in axes])
 
 
-def keeps(header: Header) -> set[str]:
-    timed = header.axes[3:4] == ("time",) and "time" in header.metadata.get("spacing", {})
-    return {"affine", "spacing", *(["frame_rate"] if timed else [])}
+def outputs(path: Path, header: Header) -> list[Path]:
+    return [path, *_new_sidecars(path, header)]
+
+
+def _new_sidecars(path: Path, header: Header) -> dict[Path, bytes]:
+    """One that is there already is left alone: scan.nii.gz shares those of scan.nii."""
+    texts = sidecars.to_write(path, header.metadata.get("sidecars", {}))
+    return {file: text for file, text in texts.items() if not (file.is_file() and file.read_bytes() == text)}
 
 
 def write(result: Result) -> None:
+    beside = _new_sidecars(result.path, result.header)
+    with together([result.path, *beside]):
+        _write_volume(result)
+        for path, text in beside.items():
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(text)
+
+
+def _write_volume(result: Result) -> None:
     with atomic_path(result.path) as temporary, temporary.open("w+b") as file:
         if result.path.suffix.lower() != ".gz":
             _write_plain(file, result)
@@ -163,13 +183,12 @@ def _invented(header: Header) -> Any:
     """Return a NIfTI header with the affine, voxel size and time step of a cube from another format."""
     kind: Any = nibabel.Nifti1Header if max(header.shape) < 1 << 15 else nibabel.Nifti2Header
     nifti, steps = kind(), header.metadata.get("spacing", {})
-    sizes = [(steps[role][0] * (metres(steps[role][1]) or 0) if role in steps else 0) * 1e3 for role in _ROLES[:3]]
-    affine = np.reshape(header.metadata.get("affine", np.diag([size or 1 for size in (*sizes, 1)])), (4, 4))
+    affine = affine_of(header)
     nifti.set_data_shape(header.shape)
-    nifti.set_qform(affine, code="unknown")  # for the voxel sizes
+    nifti.set_qform(upright(affine), code="aligned")  # ITK refuses a sheared sform, unless it can take this instead
     nifti.set_sform(affine, code="aligned")
     step, unit = steps.get("time", (0, None)) if header.axes[3:4] == ("time",) else (0, None)
     if interval := step * (seconds(unit) or 0):
         nifti["pixdim"][4] = interval
-    nifti.set_xyzt_units("mm" if any(sizes) else None, "sec" if interval else None)
+    nifti.set_xyzt_units("mm" if any(voxel_size(header)) else None, "sec" if interval else None)
     return nifti

@@ -1,6 +1,6 @@
 """What a format is: the Protocol that its module meets, and the facts that are known without loading that module."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
@@ -36,7 +36,6 @@ class Driver:
     writer: FormatModule | None = None
     list_datasets: Callable[[Path], list[Dataset]] | None = None  # for a container of several arrays
     outputs: Callable[[Path, Header], list[Path]] | None = None  # for a result that is not one file
-    keeps: Callable[[Header], Collection[str]] = lambda header: ()  # the shared labels that a result carries
 
 
 @dataclass(frozen=True)
@@ -84,10 +83,6 @@ class Format:
         """Return the files by which a result at `path` is known."""
         listing = self._driver().outputs
         return listing(path, header) if listing else [path]
-
-    def keeps(self, header: Header) -> Collection[str]:
-        """Return the names of the labels, such as crs or dates, that are written for an adapted header."""
-        return self._driver().keeps(header)
 
     def write(self, result: Result) -> None:
         self._writer().write(result)

@@ -55,7 +55,7 @@ def _netcdf() -> Driver:
     import fctn_cli.files.formats.netcdf.variable as variable
 
     check_own_hdf5("netCDF4")
-    return Driver(variable, variable, variable.list_datasets, keeps=variable.keeps)
+    return Driver(variable, variable, variable.list_datasets)
 
 
 @_entry("mat73", "MATLAB 7.3", (".mat",), _magic(rb"MATLAB 7\.3"), suits=_needs_mat73)
@@ -70,7 +70,7 @@ def _hdf5() -> Driver:
     import fctn_cli.files.formats.hdf5 as hdf5
 
     check_own_hdf5("h5py")
-    return Driver(hdf5, hdf5, hdf5.list_datasets, keeps=hdf5.keeps)
+    return Driver(hdf5, hdf5, hdf5.list_datasets)
 
 
 @_entry("mat", "MATLAB", (".mat",), signatures.is_mat)
@@ -98,7 +98,7 @@ def _npz() -> Driver:
 def _mrc() -> Driver:
     import fctn_cli.files.formats.mrc as mrc
 
-    return Driver(mrc, mrc, keeps=mrc.keeps)
+    return Driver(mrc, mrc)
 
 
 @_entry(
@@ -120,21 +120,21 @@ def _dicom() -> Driver:  # before TIFF, whose header a DICOM preamble may hold
 def _geotiff() -> Driver:
     import fctn_cli.files.formats.tiff.geotiff as geotiff
 
-    return Driver(geotiff, geotiff, keeps=geotiff.keeps)
+    return Driver(geotiff, geotiff)
 
 
 @_entry("tiff", "TIFF", (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".btf"), _magic(signatures.TIFF))
 def _tiff() -> Driver:
     import fctn_cli.files.formats.tiff.stack as stack
 
-    return Driver(stack, stack, stack.list_datasets, keeps=stack.keeps)
+    return Driver(stack, stack, stack.list_datasets)
 
 
 @_entry("nifti", "NIfTI", (".nii", ".nii.gz"), signatures.is_nifti, extra="nibabel")
 def _nifti() -> Driver:
     import fctn_cli.files.formats.nifti as nifti
 
-    return Driver(nifti, nifti, keeps=nifti.keeps)
+    return Driver(nifti, nifti, outputs=nifti.outputs)
 
 
 @_entry("png", "PNG", (".png",), _magic(rb"\x89PNG\r\n"))
@@ -155,7 +155,7 @@ def _jpeg() -> Driver:
 def _gif() -> Driver:
     import fctn_cli.files.formats.pictures.gif as gif
 
-    return Driver(gif, gif, keeps=lambda header: {"frame_rate"})
+    return Driver(gif, gif)
 
 
 @_entry("bmp", "BMP", (".bmp",), _magic(rb"BM....\0\0\0\0"))
@@ -169,14 +169,14 @@ def _bmp() -> Driver:
 def _video() -> Driver:
     import fctn_cli.files.formats.pictures.video as video
 
-    return Driver(video, video, keeps=video.keeps)
+    return Driver(video, video)
 
 
 @_entry("jpeg2000", "JPEG 2000", (".jp2",), _magic(rb"\0\0\0\x0cjP  \r\n|\xff\x4f\xff\x51"), extra="rasterio")
 def _jpeg2000() -> Driver:
     import fctn_cli.files.formats.jpeg2000 as jpeg2000
 
-    return Driver(jpeg2000, jpeg2000, keeps=jpeg2000.keeps)
+    return Driver(jpeg2000, jpeg2000)
 
 
 @_entry("netpbm", "PGM or PPM", (".pnm", ".pgm", ".ppm"), _magic(rb"P[2356]\s"))
@@ -211,14 +211,14 @@ def _picture() -> Driver:
 def _zarr() -> Driver:
     import fctn_cli.files.formats.zarr as zarr
 
-    return Driver(zarr, zarr, zarr.list_datasets, zarr.outputs, zarr.keeps)
+    return Driver(zarr, zarr, zarr.list_datasets, zarr.outputs)
 
 
 @_entry("envi", "ENVI", (*signatures.ENVI_SUFFIXES, ".hdr"), signatures.is_envi)
 def _envi() -> Driver:
     import fctn_cli.files.formats.envi.raster as raster
 
-    return Driver(raster, raster, outputs=raster.outputs, keeps=raster.keeps)
+    return Driver(raster, raster, outputs=raster.outputs)
 
 
 def input_suffixes() -> set[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.cube import DATE_UNITS, LONGITUDE_UNITS, ROUNDING, Axis
 from fctn_cli.files.access import attributes as attrs
-from fctn_cli.files.axes import UNKNOWN
+from fctn_cli.files.axes import UNKNOWN, is_wavelengths
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates, maps
 from fctn_cli.files.labels.coordinates import LATITUDE_UNITS, implied
@@ -71,6 +71,8 @@ def axis_of(variable: Variable | None, name: str = "other") -> Axis:
     units, standard = _text(attributes, "units"), _text(attributes, "standard_name")
     if (elapsed := dates.from_cf(values, units, _text(attributes, "calendar"))) is not None:
         values, units = elapsed, DATE_UNITS
+    elif not dates.has_dates(_text(attributes, "calendar")):
+        units = units.partition(" since ")[0]
     elif units.lower() in ("", "degree", "degrees"):
         named = _ANGLES.get("".join(variable.dimensions).lower(), "")
         standard = standard or ("" if named == "latitude" and np.abs(values).max(initial=0) > 90 else named)
@@ -103,20 +105,21 @@ def labelled(
         steps = {name: (_step(axis), axis.units) for name, axis in found.items()}
         sized = {name: [abs(step), units] for name, (step, units) in steps.items() if step and _is_size(name, units)}
         metadata["spacing"] = metadata.get("spacing", {}) | (sized if {"row", "column"} <= set(sized) else {})
-    if "band" in found and found["band"].units:
-        metadata |= {"wavelengths": list(found["band"].coordinates or ()), "wavelength_units": found["band"].units}
     names = coordinates[header.axes.index("band")] if "band" in header.axes else None
+    if "band" in found and (found["band"].units or (names and any(map(is_wavelengths, names.dimensions)))):
+        metadata |= {"wavelengths": list(found["band"].coordinates or ()), "wavelength_units": found["band"].units}
     if names is not None and np.asarray(names.values).dtype.kind in "SUO" and "band" not in found:
         metadata["band_names"] = list(map(attrs.text_of, np.ravel(names.values)))
     for variable in filter(None, (*scalars, *coordinates)):
         if np.size(variable.values) and (axis := axis_of(variable)).coordinates and axis.units == DATE_UNITS:
-            calendar = _text(variable.attributes, "calendar").lower()
-            metadata["calendar"] = calendar = "" if calendar in dates.GREGORIAN else calendar
+            metadata["calendar"] = calendar = dates.calendar_named(_text(variable.attributes, "calendar"))
             if np.ndim(variable.values) == 0 and _text(variable.attributes, "standard_name") in ("", "time"):
-                metadata["date"] = dates.text(axis.coordinates[0], calendar or None)
+                metadata["date"] = dates.text(axis.coordinates[0], calendar)
     for attributes in (metadata.get("attributes", {}), metadata.get("file_attributes", {})):
-        if "date" not in metadata and (day := dates.parse(str(attributes.get("time_coverage_start")))) is not None:
-            metadata["date"] = dates.text(day)
+        calendar = metadata.get("calendar") or dates.calendar_named(attributes.get("calendar"))
+        day = dates.parse(str(attributes.get("time_coverage_start")), calendar)
+        if "date" not in metadata and day is not None:
+            metadata |= {"date": dates.text(day, calendar), "calendar": calendar}
     return replace(header, metadata=stated(**metadata))
 
 

@@ -1,27 +1,44 @@
-"""Coordinate reference systems, given as WKT or as `EPSG:n`. PROJ is loaded only where the text does not suffice."""
+"""Coordinate reference systems, given as WKT or as `EPSG:n`. PROJ is loaded at the first use."""
 
 import importlib
 import json
-import re
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
+class Horizontal(NamedTuple):
+    """What the coordinates of a system's map are. Both are unset for a local or rotated system, or an unknown one."""
+
+    geographic: bool = False
+    metres_per_unit: float | None = None
+
+
+@lru_cache
+def _horizontal(crs: str) -> Horizontal:
+    if (system := _parsed(crs)) is not None:
+        while system.is_bound or system.is_compound:  # it comes with a datum shift, or with heights
+            system = system.source_crs if system.is_bound else system.sub_crs_list[0]
+        unit = system.axis_info[0].unit_conversion_factor if system.is_projected else None
+        return Horizontal(system.is_geographic and not system.is_derived, unit)
+    if (system := _parsed_by_gdal(crs)) is not None:
+        unit = system.linear_units_factor[1] if system.is_projected else None
+        return Horizontal(system.is_geographic and system.to_dict().get("proj") == "longlat", unit)
+    return Horizontal(crs == "EPSG:4326")
+
+
 def is_geographic(crs: str) -> bool:
     """Whether the coordinates are longitude and latitude, about the true pole."""
-    return crs == "EPSG:4326" or (crs.startswith("GEOG") and "DERIVINGCONVERSION" not in crs)
+    return _horizontal(crs).geographic
 
 
 def metres_per_unit(crs: str) -> float | None:
     """Return the length of a projected system's unit, or None for any other system."""
-    if re.fullmatch(r"EPSG:32[67]\d\d", crs):
-        return 1.0
-    horizontal = re.split(r"VERT_?CS|VERTCRS|TARGETCRS", crs)[0]
-    units = re.findall(r'\b(?:LENGTH)?UNIT\["[^"]*", ?(\d+\.?\d*(?:[eE][-+]?\d+)?)', horizontal)
-    return float(units[-1]) if units and re.search(r"PROJC(S|RS)\[", horizontal) else None
+    return _horizontal(crs).metres_per_unit
 
 
 @lru_cache
@@ -29,12 +46,15 @@ def same_crs(first: str, second: str) -> bool:
     """Whether two descriptions give every coordinate pair the same place, whatever their names and axis order."""
     if first == second:
         return True
-    systems = [_parsed(crs) for crs in (first, second)]
-    if None in systems:
+    one, other = (_parsed(crs) or _parsed_by_gdal(crs) for crs in (first, second))
+    if one is None or other is None:
         return False
-    one, other = systems
-    code = one.to_epsg()
-    return bool(one.equals(other, ignore_axis_order=True) or (code is not None and code == other.to_epsg()))
+    if one.equals(other, ignore_axis_order=True) if _pyproj() else one == other:
+        return True
+    if (code := one.to_epsg()) != other.to_epsg():
+        return False
+    with warnings.catch_warnings(action="ignore"):  # that PROJ's parameters say less than WKT, which here is the point
+        return code is not None or bool((parameters := one.to_dict()) and parameters == other.to_dict())
 
 
 def from_grid_mapping(attributes: Mapping[str, Any]) -> str | None:
@@ -61,8 +81,19 @@ def to_grid_mapping(crs: str) -> dict[str, Any]:
     return (system.to_cf() if system else {}) | {"crs_wkt": wkt, "spatial_ref": wkt}
 
 
+def _parsed_by_gdal(crs: str) -> Any:
+    """Without pyproj, take the PROJ that rasterio brings."""
+    if crs and _pyproj() is None:
+        with suppress(ImportError, ValueError):
+            import rasterio
+
+            with rasterio.Env():  # or else GDAL prints its complaints
+                return rasterio.CRS.from_epsg(crs[5:]) if crs.startswith("EPSG:") else rasterio.CRS.from_wkt(crs)
+    return None
+
+
 def _parsed(crs: str) -> Any:
-    if (pyproj := _pyproj()) is None:
+    if not crs or (pyproj := _pyproj()) is None:
         return None
     try:
         return pyproj.CRS(crs)

@@ -70,12 +70,6 @@ def _as_frames(header: Header, target: Target) -> Header:
     return header.with_metadata(frames=frames)
 
 
-def keeps(header: Header) -> set[str]:
-    name, (first, _) = header.metadata["frames"]["names"][0], next(layout.recalled(header))
-    entry, first = table.plan_output(Path(name), first, False)
-    return set(entry.keeps(first))
-
-
 def outputs(path: Path, header: Header) -> list[Path]:
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file, and the frames need a folder. Choose another output with -o.")

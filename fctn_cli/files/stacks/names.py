@@ -17,6 +17,7 @@ _SPELLINGS = [
     re.compile(spelling)
     for spelling in (
         rf"(?<![A-Za-z0-9])[A-Z]{_YEAR}(?P<j>\d{{3}})(?:19|20)\d\d[0-3]\d\d(?!\d)",  # ocean colour: first and last day
+        rf"(?<=AST_[A-Z\d]{{2}})[A-Z\d]*_00\d(?P<m>\d\d)(?P<d>\d\d){_YEAR}{_CLOCK}(?!\d)",  # ASTER, after its version
         rf"(?<=_s){_YEAR}(?P<j>\d{{3}}){_CLOCK}\d_e",  # GOES
         rf"L[COTEM]\d{{7}}{_YEAR}(?P<j>\d{{3}})[A-Z]{{3}}",  # Landsat, before the collections
         rf"(?<!\d){_YEAR}(?:(?P<gap>[-_.]?)(?P<m>\d\d)(?P=gap)(?P<d>\d\d)|(?P<j>\d{{3}})){_TIME}(?!\d)",

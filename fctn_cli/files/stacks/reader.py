@@ -110,7 +110,7 @@ def _metadata(members: Sequence[Member], model: Member, order: Order) -> Metadat
 
     metadata: dict[str, Any] = {
         **model.header.metadata,
-        **{key: common(key) for key in ("attributes", "file_attributes")},
+        **{key: common(key) for key in ("attributes", "file_attributes", "sidecars")},
     }
     agreed = common()
     metadata |= {key: agreed.get(key) for key in ("classes", "band_names")} | {"date": None}

@@ -2,11 +2,12 @@ import io
 import struct
 
 import mrcfile
+import nibabel
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from fctn_cli.files import Header, open_cube, write_cube
+from fctn_cli.files import Header, conversion_notes, cropped, open_cube, write_cube
 
 
 def save(path, values, **options):
@@ -55,3 +56,78 @@ def test_a_converted_volume_keeps_its_voxel_size(tmp_path, ramp):
     with mrcfile.open(tmp_path / "a.mrc") as mrc:
         assert mrc.is_volume() and mrc.voxel_size.item() == (10, 20, 50)
         assert_array_equal(mrc.data, values.transpose(2, 0, 1))
+
+
+def world(path):
+    """Return where the greatest value lies, in ångströms, by the rules of MRC2014."""
+    with mrcfile.open(path) as mrc:
+        fields, index, size = mrc.header, np.zeros(3), np.array(mrc.voxel_size.item())
+        along = [fields.mapc - 1, fields.mapr - 1, fields.maps - 1]
+        index[along] = np.unravel_index(mrc.data.argmax(), mrc.data.shape)[::-1]
+        index[along] += [fields.nxstart, fields.nystart, fields.nzstart]
+        gamma = np.radians(fields.cellb.gamma)
+        edges = np.array([[1, np.cos(gamma), 0], [0, np.sin(gamma), 0], [0, 0, 1]])
+        return edges @ (index * size) + fields.origin.item()
+
+
+def nifti_world(path):
+    image = nibabel.load(path)
+    return 1e7 * nibabel.affines.apply_affine(image.affine, np.unravel_index(image.get_fdata().argmax(), image.shape))
+
+
+@pytest.fixture(
+    params=[
+        {},
+        {"origin": (30, -20, 10)},
+        {"mapc": 3, "mapr": 1, "maps": 2, "nxstart": -4, "nystart": 2},
+        {"mapc": 2, "mapr": 1, "cellb": (90, 90, 120), "ispg": 152},
+    ],
+    ids=["plain", "origin", "axis order", "oblique cell"],
+)
+def peak(request, tmp_path):
+    values = np.zeros((7, 18, 20), "f4")
+    values[4, 3, 15] = 9
+    with mrcfile.new(tmp_path / "a.mrc", values) as mrc:
+        mrc.voxel_size = (1.5, 2.5, 4.0)
+        for name, value in request.param.items():
+            mrc.header[name] = value
+    return tmp_path / "a.mrc"
+
+
+def test_a_map_keeps_its_hand_and_place_through_other_formats(peak, rewrite):
+    assert_allclose(nifti_world(nifti := rewrite(peak, ".nii")), world(peak), atol=1e-3)
+    for source in (nifti, rewrite(peak, ".h5")):
+        assert_allclose(world(back := rewrite(source, ".mrc")), world(peak), atol=1e-3)
+        assert_array_equal(mrcfile.read(back), mrcfile.read(peak))
+        with open_cube(source) as cube:
+            assert conversion_notes(back, cube.header) == []
+
+
+def test_a_part_keeps_its_axis_order_cell_and_place(peak, tmp_path):
+    with open_cube(peak) as cube:
+        part = Header.from_json(cropped(cube.header, np.s_[2:6, 1:9, 10:18]).to_json())
+        for name in ("b.mrc", "b.nii"):
+            write_cube(tmp_path / name, cube.values[1:9, 10:18, 2:6], part)
+            assert conversion_notes(tmp_path / name, part) == []
+    assert_allclose([world(tmp_path / "b.mrc"), nifti_world(tmp_path / "b.nii")], [world(peak)] * 2, atol=1e-3)
+    with mrcfile.open(peak) as old, mrcfile.open(tmp_path / "b.mrc") as new:
+        assert all(old.header[name] == new.header[name] for name in ("mapc", "mapr", "cella", "cellb", "mx", "ispg"))
+
+
+def test_a_part_of_a_tilt_series_has_its_own_tilt_angles(tmp_path, ramp):
+    with mrcfile.new(tmp_path / "a.st", ramp((8, 6, 7), "f4")) as mrc:
+        mrc.set_image_stack()
+        mrc.set_extended_header(np.arange(10, dtype="<i2").view("V1"))
+        mrc.header.exttyp, mrc.header.extra2 = b"SERI", bytes(16) + struct.pack("<2h", 2, 1) + bytes(64)
+    with open_cube(tmp_path / "a.st") as cube:
+        write_cube(tmp_path / "b.st", cube.values[:, :, 3:5], cropped(cube.header, np.s_[3:5, 0:6, 0:7]))
+    with mrcfile.open(tmp_path / "b.st") as mrc:
+        assert mrc.extended_header.view("<i2").tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("x", [1, -1])
+def test_a_nifti_volume_is_never_mirrored(tmp_path, ramp, rewrite, x):
+    nibabel.save(nibabel.Nifti1Image(ramp((5, 6, 7)), np.diag([2 * x, 3, 4, 1])), tmp_path / "a.nii")
+    with open_cube(tmp_path / "a.nii") as cube, mrcfile.open(rewrite(tmp_path / "a.nii", ".mrc")) as mrc:
+        assert (mrc.header.mapr, mrc.header.mapc) == ((1, 2) if x > 0 else (2, 1))  # the second is a quarter turn
+        assert ("the affine" in str(conversion_notes(tmp_path / "b.mrc", cube.header))) == (x < 0)

@@ -27,6 +27,8 @@ from fctn_cli.files.stacks import names
         ("A20221212022128.L3m_8D_CHL_chlor_a_4km.nc", "2022-05-01", None),
         ("OR_ABI-L2-SSTF-M6_G16_s20221211200204_e20221211259512_c20221211304000.nc", "2022-05-01T12:00:20", None),
         ("20220501090000-JPL-L4_GHRSST-SSTfnd-MUR-GLOB-v02.0-fv04.1.nc", "2022-05-01T09:00:00", None),
+        ("AST_L1T_00305012022103045_20230502123456_12345.hdf", "2022-05-01T10:30:45", None),
+        ("AST_07XT_00305012022103045_20230502123456_1.SurfaceReflectance.Band1.tif", "2022-05-01T10:30:45", "Band1"),
         ("chirps-v2.0.2022.05.01.tif", "2022-05-01", None),
         ("rain_2022-05-01T06.tif", "2022-05-01T06:00:00", None),
         ("ndvi_2022-05.tif", "2022-05-01", None),

@@ -9,6 +9,7 @@ import numpy as np
 
 from fctn_cli.files.access.reading import silence
 from fctn_cli.files.formats.envi import header_text
+from fctn_cli.files.labels import maps
 
 MAP_FIELDS = ("map info", "projection info", "coordinate system string")
 _ONE_PIXEL = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
@@ -16,23 +17,29 @@ _ONE_PIXEL = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave
 
 def georeferencing(fields: dict[str, str]) -> dict[str, Any]:
     """Return `geotransform` and `crs`, as far as the fields give them and rasterio is there to read them."""
-    stated = fields.get("coordinate system string", "").strip("{} \n")
+    stated = _stated_crs(fields)
     if "map info" not in fields:
         return {"crs": stated}
     lines = (f"{name} = {' '.join(value.split())}\n" for name, value in _unambiguous(fields).items())
     try:
         with _in_memory((_ONE_PIXEL + "".join(lines)).encode(), b"\0\0") as (_, data), data.open("ENVI") as raster:
-            crs, transform = raster.crs.to_wkt() if raster.crs else "", raster.transform
+            crs, transform = raster.crs, raster.transform
+            on_earth = crs and (crs.is_geographic or crs.is_projected)
+            is_wgs84 = on_earth and crs.to_dict().get("datum") == "WGS84"
     except (ImportError, OSError, ValueError):
         return {"crs": stated}
     place = fields["map info"]
-    assumed = not stated and 'DATUM["WGS_1984"' in crs and "84" not in " ".join(header_text.items_of(place)[7:])
+    assumed = not stated and is_wgs84 and "84" not in " ".join(header_text.items_of(place)[7:])
     return {
-        "crs": "" if assumed or crs.startswith("LOCAL_CS") else crs,  # GDAL takes an unknown datum for WGS 84
+        "crs": crs.to_wkt() if on_earth and not assumed else "",  # GDAL takes an unknown datum for WGS 84
         "geotransform": list(transform.to_gdal())
         if np.isfinite(transform).all() and not transform.is_identity
         else None,
     }
+
+
+def _stated_crs(fields: dict[str, str]) -> str:
+    return fields.get("coordinate system string", "").strip("{} \n")
 
 
 def map_fields(metadata: dict[str, Any]) -> dict[str, str]:
@@ -57,7 +64,7 @@ def map_fields(metadata: dict[str, Any]) -> dict[str, str]:
 def _unambiguous(fields: dict[str, str]) -> dict[str, str]:
     """Return the map's fields. `units=Feet` stands for the survey foot too, so a WKT in feet has the last word."""
     fields = {name: fields[name] for name in MAP_FIELDS if name in fields}
-    if "map info" in fields and re.search("foot", fields.get("coordinate system string", ""), re.IGNORECASE):
+    if "map info" in fields and maps.metres_per_unit(_stated_crs(fields)) not in (None, 1):
         fields["map info"] = re.sub(r",\s*units\s*=\s*feet", "", fields["map info"], flags=re.IGNORECASE)
     return fields
 

@@ -121,7 +121,8 @@ def _per_band(fields: dict[str, str], name: str, bands: int) -> list[float] | No
 
 
 def _metadata(fields: dict[str, str], bands: int) -> Metadata:
-    names, date = envi_header.items_of(fields.get("band names", "")), dates.parse(fields.get("acquisition time", ""))
+    names, calendar = envi_header.items_of(fields.get("band names", "")), dates.calendar_named(fields.get("calendar"))
+    date = dates.parse(fields.get("acquisition time", ""), calendar)
     place = map_info.georeferencing(fields)
     only_here = [
         words
@@ -140,7 +141,8 @@ def _metadata(fields: dict[str, str], bands: int) -> Metadata:
         wavelengths=_per_band(fields, "wavelength", bands),
         wavelength_units=fields.get("wavelength units"),
         band_names=names if len(names) == bands else None,
-        date=None if date is None else dates.text(date),
+        date=None if date is None else dates.text(date, calendar),
+        calendar=calendar,
         classes="the file type Classification" if "classif" in fields.get("file type", "").lower() else None,
         nan_is_nodata=fields.get("data ignore value", "").lower() == "nan" or None,
         gdal_nodata=True,
@@ -166,11 +168,6 @@ def adapt(header: Header, target: Target) -> Header:
         if "map info" not in place:
             metadata |= {"geotransform": None, "crs": metadata.get("crs") if place else None}
     return replace(header, dataset=None, metadata=stated(**metadata))
-
-
-def keeps(header: Header) -> set[str]:
-    own = {"envi"} if any(name in header.metadata.get("envi", {}) for name in (*_ONLY_HERE, "map info")) else set()
-    return {"crs", "geotransform", "wavelengths", "band_names", "band_scales", "dates", "units", *own}
 
 
 def outputs(path: Path, header: Header) -> list[Path]:
@@ -219,6 +216,7 @@ def _translated(header: Header) -> dict[str, Any]:
     lists |= {name: metadata.get(key) for key, (name, _) in _CALIBRATION.items()}
     return {
         "wavelength units": metadata.get("wavelength_units"),
+        "calendar": header.calendar,
         "acquisition time": None if header.date is None else dates.text(header.date, header.calendar),
         **{name: envi_header.braced(items) for name, items in lists.items() if items},
     }

@@ -1,12 +1,14 @@
 """A NetCDF variable's coordinates: finding them, carrying them, and laying them out in a new file."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fctn_cli.files.access import attributes as attrs
-from fctn_cli.files.axes import roles_of_labels
+from fctn_cli.files.axes import is_wavelengths, roles_of_labels
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
 
@@ -18,10 +20,41 @@ def referenced_by(variable: Any) -> list[str]:
 
 
 def _find(variable: Any, name: str) -> Any:
-    group = variable.group()
-    while group is not None and name not in group.variables:
+    """Return the variable of that name or path in the same group or the nearest above. Wavelengths may lie in any."""
+    group, (*folders, last) = variable.group(), name.lstrip("/").split("/")
+    while group is not None:
+        inner = group
+        for folder in folders:
+            inner = inner and (inner.parent if folder == ".." else inner.groups.get(folder))
+        if inner is not None and last in inner.variables:
+            return inner.variables[last]
         group = group.parent
-    return None if group is None else group.variables[name]
+    return _wavelengths(variable).get(name)
+
+
+def variables_in(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from variables_in(child)
+
+
+def _on_its_axes(variable: Any) -> Iterator[Any]:
+    """Yield the variables of any group that have no dimensions but this one's."""
+    root, own = variable.group(), set(zip(variable.dimensions, variable.shape, strict=True))
+    while root.parent is not None:
+        root = root.parent
+    return (each for each in variables_in(root) if own.issuperset(zip(each.dimensions, each.shape, strict=True)))
+
+
+def _wavelengths(variable: Any) -> dict[str, Any]:
+    """Imaging spectrometers such as EMIT and PACE keep these in a group of their own, and nothing refers to them."""
+    return {each.name: each for each in _on_its_axes(variable) if each.ndim == 1 and is_wavelengths(each.name)}
+
+
+def has_latitudes(variable: Any) -> bool:
+    """Whether the file gives each pixel of the variable a place of its own."""
+    others = (each for each in _on_its_axes(variable) if each.ndim > 1 and each.name != variable.name)
+    return any(cf.role(vars(each)) == "row" for each in others)
 
 
 def roles(variable: Any) -> tuple[str, ...]:
@@ -33,9 +66,9 @@ def roles(variable: Any) -> tuple[str, ...]:
 def carried(variable: Any) -> dict[str, Any]:
     """Return the coordinates, their bounds and the grid mapping, as plain JSON."""
     records = {}
-    names = [*variable.dimensions, *referenced_by(variable)]
-    for name in names:
-        other = _find(variable, name)
+    names = [*variable.dimensions, *referenced_by(variable), *_wavelengths(variable)]
+    for path in names:
+        other, name = _find(variable, path), path.rpartition("/")[2]
         if other is None or name == variable.name or name in records or other.size > attrs.MAX_CARRIED:
             continue
         if (values := attrs.to_plain(np.asarray(other[...]))) is not None:
@@ -45,8 +78,11 @@ def carried(variable: Any) -> dict[str, Any]:
     return records
 
 
-def labelled(header: Header) -> Header:
-    """Return `header` with what the variables that it carries say about its axes."""
+def labelled(header: Header, swath: bool = False) -> Header:
+    """Return `header` with what the variables that it carries say about its axes.
+
+    `swath` says that the file has each pixel's latitude, though perhaps not among those variables.
+    """
     layout, attributes = header.metadata["netcdf"], header.metadata.get("attributes", {})
     variables = {
         name: cf.Variable(
@@ -57,16 +93,24 @@ def labelled(header: Header) -> Header:
         for name, record in layout["variables"].items()
     }
 
-    def along(dimension: str) -> cf.Variable | None:
-        """The coordinate variable, or else an auxiliary coordinate, such as wavelength(band), that has units."""
+    spectral = {
+        each.dimensions[0]: each for name, each in variables.items() if is_wavelengths(name) and each.values.ndim == 1
+    }
+    roles = [role or "band" * (name in spectral) for role, name in zip(header.axes, layout["dimensions"], strict=True)]
+
+    def along(dimension: str, role: str) -> cf.Variable | None:
+        """The coordinate variable, or else an auxiliary coordinate that has units. Wavelengths come before both."""
+        if role == "band" and dimension in spectral:
+            return spectral[dimension]._replace(dimensions=("wavelength",))
         found = [(name, each) for name, each in variables.items() if each.dimensions == (dimension,)]
         ranked = sorted(found, key=lambda item: ("units" not in item[1].attributes, item[0] != dimension))
         return next((each for name, each in ranked if name == dimension or "units" in each.attributes), None)
 
-    mapping = variables.get(re.split(r"[\s:]", str(attributes.get("grid_mapping", "")).strip())[0])
+    mapping = variables.get(re.split(r"[\s:]", str(attributes.get("grid_mapping", "")).strip())[0].rpartition("/")[2])
     scalars = [each for each in variables.values() if not each.dimensions]
-    header = cf.labelled(header, list(map(along, layout["dimensions"])), mapping and mapping.attributes, scalars)
-    swath = any(each.values.ndim > 1 and cf.role(each.attributes) == "row" for each in variables.values())
+    coordinates = list(map(along, layout["dimensions"], roles))
+    header = cf.labelled(replace(header, axes=tuple(roles)), coordinates, mapping and mapping.attributes, scalars)
+    swath |= any(each.values.ndim > 1 and cf.role(each.attributes) == "row" for each in variables.values())
     if swath and "geotransform" not in header.metadata:
         only = {"cf": ["each pixel's latitude and longitude"]}
         header = header.with_metadata(only_in=only)

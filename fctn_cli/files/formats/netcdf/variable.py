@@ -17,7 +17,7 @@ from fctn_cli.files.access.conventions import checked
 from fctn_cli.files.access.failures import disconnect, disk_errors
 from fctn_cli.files.access.reading import Dataset, Request, Stored, check_length
 from fctn_cli.files.access.regions import sampled
-from fctn_cli.files.access.writing import FACTS, Result, Target, widened, with_nodata
+from fctn_cli.files.access.writing import Result, Target, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.header import Header
@@ -56,12 +56,6 @@ def _open(path: Path, mode: Any = "r", **options: Any) -> Any:
     return file
 
 
-def _variables(group: Any) -> Iterator[Any]:
-    yield from group.variables.values()
-    for child in group.groups.values():
-        yield from _variables(child)
-
-
 def _described(variable: Any) -> Dataset:
     dtype = variable.datatype.dtype if isinstance(variable.datatype, netCDF4.EnumType) else variable.datatype
     if isinstance(dtype, netCDF4.CompoundType):
@@ -75,15 +69,15 @@ def _described(variable: Any) -> Dataset:
 
 def list_datasets(path: Path) -> list[Dataset]:
     with _open(path) as file:
-        return [_described(variable) for variable in _variables(file)]
+        return [_described(variable) for variable in coordinates.variables_in(file)]
 
 
 def read(request: Request) -> Stored:
     file = request.resources.enter_context(_open(request.path))
     if file.data_model.startswith("NETCDF3"):
         check_length(request.path, _classic_length(file))
-    variables = list(_variables(file))
-    supporting = {name for variable in variables for name in coordinates.referenced_by(variable)}
+    variables = list(coordinates.variables_in(file))
+    supporting = {name.rpartition("/")[2] for variable in variables for name in coordinates.referenced_by(variable)}
     name = request.choose([_described(v) for v in variables if request.dataset or v.name not in supporting])
     variable = file[name]
     _, shape, dtype = _described(variable)
@@ -107,7 +101,7 @@ def read(request: Request) -> Stored:
         },
     )
     header = attrs.with_cf(Header("netcdf", shape, roles, dtype, dataset=name, metadata=metadata), attributes)
-    header = coordinates.labelled(header)
+    header = coordinates.labelled(header, coordinates.has_latitudes(variable))
     if chunks := _chunks(variable):
         variable.set_var_chunk_cache(CHUNK_CACHE_BYTES)
     data = _Variable(variable, header.dtype)
@@ -171,10 +165,6 @@ def adapt(header: Header, target: Target) -> Header:
     if header.format == "netcdf":
         return header
     return replace(header, dataset=(header.dataset or "data").rpartition("/")[2])
-
-
-def keeps(header: Header) -> set[str]:
-    return {*FACTS, "attributes", *(["cf"] if "netcdf" in header.metadata else [])}
 
 
 def write(result: Result) -> None:

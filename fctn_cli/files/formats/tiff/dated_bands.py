@@ -30,7 +30,7 @@ def folded(header: Header) -> Header:
 def unfolded(header: Header) -> Header:
     """Undo `folded`, if the bands are named as it names them and are alike on every date."""
     words = [name.partition(" ") for name in header.metadata.get("band_names", ())]
-    days = dates.parse_all(dict.fromkeys(day for day, _, _ in words)) or []
+    days = dates.parse_all(dict.fromkeys(day for day, _, _ in words), header.calendar) or []
     bands = len(words) // max(len(days), 1)
     if min(bands, len(days)) < 2:
         return header
@@ -45,9 +45,9 @@ def with_netcdf_times(header: Header, band_tags: list[dict[str, str]], tags: dic
     """GDAL's copy of a NetCDF variable keeps each band's time in a tag."""
     for name in (key.removeprefix("NETCDF_DIM_") for key in band_tags[0] if key.startswith("NETCDF_DIM_")):
         times = numbers_of([each.get(f"NETCDF_DIM_{name}", "") for each in band_tags])
-        calendar = tags.get(f"{name}#calendar", "standard").lower()
+        calendar = tags.get(f"{name}#calendar", "")
         days = dates.from_cf(np.array(times), tags.get(f"{name}#units", ""), calendar)
         if days is not None and len(set(times)) == len(band_tags) > 1:
-            header = header.with_metadata(calendar=None if calendar in dates.GREGORIAN else calendar)
+            header = header.with_metadata(calendar=dates.calendar_named(calendar))
             return replace(header, axes=("row", "column", "time")).with_axis(2, days.tolist(), DATE_UNITS)
     return header

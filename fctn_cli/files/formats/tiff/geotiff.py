@@ -145,7 +145,8 @@ def header_of(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
     names = {"gcps": "the control points", "rpcs": "the rational polynomial coefficients"}
     only_here = [words for key, words in names.items() if details[key]]
     tags = {key.upper(): value for key, value in (raster.tags(ns="IMAGERY") | raster.tags()).items()}
-    date = next((day for key in _DATE_TAGS if (day := dates.parse(tags.get(key, ""))) is not None), None)
+    calendar = dates.calendar_named(tags.get("CALENDAR"))
+    date = next((day for key in _DATE_TAGS if (day := dates.parse(tags.get(key, ""), calendar)) is not None), None)
     nodata = raster.nodata
     if nodata is not None and dtype.kind != "f" and math.isfinite(nodata):
         nodata = math.trunc(nodata)  # as GDAL's mask does
@@ -166,7 +167,8 @@ def header_of(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
             wavelength_units=band_tags[0].get("wavelength_units"),
             band_scales=None if uniform else list(scales),
             band_offsets=None if uniform else list(offsets),
-            date=None if date is None else dates.text(date),
+            date=None if date is None else dates.text(date, calendar),
+            calendar=calendar,
             classes="a colour table" if _has_classes(details["colormap"]) else None,
             gdal_nodata=True,
             only_in={"geotiff": only_here} if only_here else None,
@@ -215,11 +217,6 @@ def _holds(crs: str) -> bool:
             return False
         with file.open() as raster:
             return bool(raster.crs)
-
-
-def keeps(header: Header) -> set[str]:
-    own = {"geotiff"} if header.metadata.get("geotiff", {}).keys() & {"gcps", "rpcs"} else set()
-    return {"crs", "geotransform", "wavelengths", "band_names", "band_scales", "dates", "units", *own}
 
 
 def _opaque(alpha: Bands, shape: tuple[int, int]) -> int | None:
@@ -306,8 +303,10 @@ def _describe(raster: Any, header: Header, bands: list[int]) -> None:
         raster.scales, raster.offsets = [*scales, *[1.0] * spare], [*offsets, *[0.0] * spare]
     raster.update_tags(**{key: value for key, value in details.get("tags", {}).items() if key not in ("bidx", "ns")})
     tagged = {key.upper() for key in details.get("tags", {})}.intersection(_DATE_TAGS)
-    if header.date is not None and not tagged and not dates.parse_all(metadata.get("band_names", ())):
+    if header.date is not None and not tagged and not dates.parse_all(metadata.get("band_names", ()), header.calendar):
         raster.update_tags(ACQUISITION_DATE=dates.text(header.date, header.calendar))
+    if header.calendar:
+        raster.update_tags(CALENDAR=header.calendar)
     for band, unit in zip(bands, details.get("units") or [header.units] * len(bands), strict=True):
         if unit:
             raster.set_band_unit(band, unit)

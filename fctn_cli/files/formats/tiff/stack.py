@@ -143,6 +143,9 @@ def read(request: Request) -> Stored:
             frame_rate=1 / interval if interval else None,
             spacing=steps,
             date=calibration["date"],
+            only_in={"tiff": ["that low values are white, so it will look like a negative"]}
+            if page.photometric == 0
+            else None,
             tiff=details | {"axes": axes, "rgb": rgb},
         ),
     )
@@ -241,17 +244,6 @@ def _as_ome(header: Header, target: Target) -> Header:
     if not re.fullmatch("[TZC]*S?YXS?", axes) or len(set(axes)) < len(axes) or header.dtype.name not in _OME_DTYPES:
         raise target.cannot_hold(f"{shape_text(header.shape)} {header.dtype} values as OME-TIFF", ".tif or .h5")
     return header.with_metadata(tiff=details | {"axes": axes, "new_ome": True})
-
-
-def keeps(header: Header) -> set[str]:
-    details = header.metadata["tiff"]
-    if "ome" in details:
-        return {"spacing", "frame_rate", "dates", "coordinates"}
-    imagej = "imagej" in details and tiff_metadata.suits_imagej(details["axes"], header.dtype)
-    kept = {"spacing"} if (imagej or "new_ome" in details) and spacing.is_known(header) else set()
-    if kept and "time" in header.metadata["spacing"]:
-        kept.add("frame_rate")
-    return kept | ({"dates"} if "new_ome" in details and header.date is not None else set())
 
 
 def write(result: Result) -> None:

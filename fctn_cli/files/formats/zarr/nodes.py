@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import LocalStore
+from zarr.storage import LocalStore, StorePath
 
 from fctn_cli.errors import InputError
 from fctn_cli.files.access.folders import zarr_marker
@@ -68,6 +68,8 @@ class Node:
             )
         try:
             store = LocalStore(self.folder, read_only=mode == "r")
+            if self.version == 3 and self.record.get("fill_value") is None:  # GDAL writes this, against the spec
+                return zarr.Array.from_dict(StorePath(store), self.record | {"fill_value": 0})
             return zarr.open_array(store, mode=mode, zarr_format=2 if self.version == 2 else 3)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(

@@ -16,7 +16,7 @@ from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.conventions import checked
 from fctn_cli.files.access.folders import zarr_marker
 from fctn_cli.files.access.reading import Dataset, Request, Stored
-from fctn_cli.files.axes import roles_of_labels
+from fctn_cli.files.axes import is_wavelengths, roles_of_labels
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.formats.zarr import ome
 from fctn_cli.files.formats.zarr.nodes import DIMENSIONS, Node, nodes_of
@@ -63,7 +63,7 @@ def read(request: Request) -> Stored:
         "omero": image and json.dumps(image.attributes.get("omero")),
     }
     metadata = stated(
-        **attrs.shared_metadata(attributes),
+        **attrs.shared_metadata(attributes) | _place(node, nodes),
         attributes=attrs.all_to_plain(attributes),
         file_attributes=attrs.all_to_plain(_attributes(nodes[""])) if node.name else None,
         zarr=details,
@@ -97,6 +97,26 @@ def _choose(request: Request, nodes: dict[str, Node], images: dict[str, ome.Imag
     return arrays[request.choose([node.dataset for node in arrays.values() if wanted or node.name not in aside])]
 
 
+def _place(node: Node, nodes: dict[str, Node]) -> dict[str, Any]:
+    """Return the CRS and the grid as GDAL or GeoZarr's conventions give them, on the array or on its group."""
+    group = nodes.get(node.name.rpartition("/")[0], node)
+    attributes = group.attributes | node.attributes
+    gdal = attributes["_CRS"] if isinstance(attributes.get("_CRS"), dict) else {}
+    codes = (attributes.get("proj:epsg"), gdal.get("url", "").partition("/EPSG/0/")[2])
+    systems = (
+        gdal.get("wkt"),
+        attributes.get("proj:wkt2"),
+        attributes.get("proj:code"),
+        *(c and f"EPSG:{c}" for c in codes),
+    )
+    place: dict[str, Any] = {}
+    if crs := next((each for each in systems if each and isinstance(each, str)), None):
+        place["crs"] = crs
+    if len(grid := attrs.numbers_of(attributes.get("spatial:transform") or attributes.get("proj:transform"))) >= 6:
+        place["geotransform"] = [grid[2], grid[0], grid[1], grid[5], grid[3], grid[4]]
+    return place
+
+
 def _is_flat(value: Any) -> bool:
     """Whether other formats have attributes like this: a text, a number, or a list of either."""
     items = value if isinstance(value, list) else [value]
@@ -124,6 +144,10 @@ def _beside(node: Node, nodes: dict[str, Node]) -> dict[str, Node]:
         if other and other.is_array and other is not node and name not in found:
             found[name] = other
             names.extend(_referenced_by(other))
+    along = [([name], [n]) for name, n in zip(node.dimensions, node.record["shape"], strict=False)]
+    for path, other in nodes.items():
+        if is_wavelengths(path) and other.is_array and (other.dimensions, other.record["shape"]) in along:
+            found.setdefault(path.rpartition("/")[2], other)
     return found
 
 

@@ -19,7 +19,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.folders import zarr_marker
 from fctn_cli.files.access.reading import shape_text
-from fctn_cli.files.access.writing import FACTS, Result, Target, unpacked, widened, with_nodata, without_nodata
+from fctn_cli.files.access.writing import Result, Target, unpacked, widened, with_nodata, without_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.formats.netcdf import coordinates
 from fctn_cli.files.formats.zarr import ome
@@ -57,12 +57,6 @@ def _in_ome_order(header: Header, target: Target) -> Header:
         raise target.cannot_hold(what, ".zarr")
     axes.sort(key=lambda axis: list(ome.AXES).index(axis[0]))
     return header.rearranged([n for _, n in axes], [role for role, _ in axes])
-
-
-def keeps(header: Header) -> set[str]:
-    if header.metadata["zarr"]["kind"] == "ome":
-        return {"spacing", "units"}
-    return {*FACTS, "attributes", "cf"}
 
 
 def outputs(path: Path, header: Header) -> list[Path]:

@@ -45,10 +45,6 @@ def adapt(header: Header, target: Target) -> Header:
     return header
 
 
-def keeps(header: Header) -> set[str]:
-    return {"frame_rate"} if _seconds(header) is None else {"frame_rate", "coordinates"}
-
-
 def write(result: Result) -> None:
     with atomic_path(result.path) as temporary:
         _encode(str(temporary), result.header, pictures.frames_of(result))
