@@ -1,6 +1,5 @@
 """What a DICOM file's header says about each picture in it: where and when it was taken, and how it is rescaled."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,9 @@ import numpy as np
 import pydicom
 from pydicom.valuerep import DA, TM
 
-from fctn_cli.errors import InputError
 from fctn_cli.files.access.attributes import numbers_of
-
-Numbers = tuple[float, ...]
+from fctn_cli.files.formats.dicom import vendors
+from fctn_cli.files.formats.dicom.vendors import Numbers
 
 _COMPONENTS = {"P": "phase", "PHASE": "phase", "R": "real", "REAL": "real", "I": "imaginary", "IMAGINARY": "imaginary"}
 
@@ -40,7 +38,15 @@ class Frame:
         float, ...
     ]  # the temporal index, seconds acquired, seconds after the trigger, acquisition and instance
     interval: float  # seconds from one time to the next, or 0
+    weighting: vendors.Weighting | None  # by diffusion
+    derived: bool  # whether the scanner computed it from other pictures
+    white_is_low: bool  # MONOCHROME1
     corner: tuple[int, int] = (0, 0)  # of a tile in a mosaic
+
+    @property
+    def is_inverted(self) -> bool:
+        """Whether its values are turned round, so that white is high. Those in physical units never are."""
+        return self.white_is_low and (self.slope, self.intercept) == (1, 0)
 
 
 def read_file(path: Path, *, pixels: bool) -> Any:
@@ -66,8 +72,8 @@ def frames_of(path: Path) -> list[Frame]:
     shared = _macros(dataset.get("SharedFunctionalGroupsSequence") or ())
     each = dataset.get("PerFrameFunctionalGroupsSequence") or ()
     frames = [_frame(path, index, [*_macros(each[index : index + 1]), *shared, dataset]) for index in range(count or 1)]
-    if frames[0].position and "MOSAIC" in _image_type(dataset):
-        return _tiles(frames[0], dataset)
+    if frames[0].orientation and (mosaic := vendors.mosaic(dataset, path.name, frames[0].thickness)):
+        return _tiles(frames[0], mosaic)
     return frames
 
 
@@ -78,7 +84,8 @@ def _image_type(dataset: Any) -> list[str]:
 def _macros(groups: Any) -> list[Any]:
     """Return the items in which an enhanced multi-frame file keeps what older files have at their top level."""
     sequences = (element for group in groups for element in group if element.VR == "SQ" and not element.is_private)
-    return [sequence.value[0] for sequence in sequences if sequence.value]
+    items = [sequence.value[0] for sequence in sequences if sequence.value]
+    return items + [each for item in items for each in item.get("DiffusionGradientDirectionSequence", ())[:1]]
 
 
 def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
@@ -117,7 +124,7 @@ def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
             str(value("SeriesDescription") or ""),
         ),
         instance=str(value("SOPInstanceUID")),
-        component=next((_COMPONENTS[kind] for kind in kinds if kind in _COMPONENTS), ""),
+        component=next((_COMPONENTS[kind] for kind in kinds if kind in _COMPONENTS), vendors.component(dataset)),
         shape=(dataset.Rows, dataset.Columns, *([3] if palette or number("SamplesPerPixel") == 3 else [])),
         stored_range=(low, low + 2**bits - 1),
         position=position,
@@ -136,6 +143,11 @@ def _frame(path: Path, index: int, sources: list[Any]) -> Frame:
             number("InstanceNumber"),
         ),
         interval=number("FrameTime", "RepetitionTime") / 1000,
+        weighting=vendors.weighting(
+            dataset, vector(1, "DiffusionBValue"), vector(3, "DiffusionGradientOrientation"), orientation
+        ),
+        derived="DERIVED" in np.ravel(value("FrameType", "ImageType") or "")[:1],
+        white_is_low=dataset.get("PhotometricInterpretation") == "MONOCHROME1",
     )
 
 
@@ -151,26 +163,12 @@ def _seconds(moment: Any, dataset: Any) -> float:
     return ((day * 24 + clock.hour) * 60 + clock.minute) * 60 + clock.second + clock.microsecond / 1e6
 
 
-def _tiles(mosaic: Frame, dataset: Any) -> list[Frame]:
-    """Return the slices that Siemens lays side by side in one picture. nibabel reads their private description."""
-    try:
-        from nibabel.nicom.dicomwrappers import wrapper_from_data
-    except ImportError as error:
-        raise InputError("Siemens mosaics need the nibabel library. Install it with: pip install nibabel") from error
-    wrapper: Any = wrapper_from_data(dataset)
-    if not wrapper.is_mosaic:
-        raise InputError(
-            f"{mosaic.path.name} is a Siemens mosaic without the private tags that count its slices. "
-            "Export it again with them, or convert it with dcm2niix."
-        )
-    side = math.ceil(math.sqrt(wrapper.n_mosaic))
-    rows, columns = mosaic.shape[0] // side, mosaic.shape[1] // side
+def _tiles(whole: Frame, mosaic: vendors.Mosaic) -> list[Frame]:
+    (down, across), positions = mosaic
+    rows, columns = whole.shape[0] // down, whole.shape[1] // across
     return [
         replace(
-            mosaic,
-            shape=(rows, columns),
-            position=tuple(wrapper.image_position + tile * mosaic.thickness * wrapper.slice_normal),
-            corner=(tile // side * rows, tile % side * columns),
+            whole, shape=(rows, columns), position=position, corner=(tile // across * rows, tile % across * columns)
         )
-        for tile in range(wrapper.n_mosaic)
+        for tile, position in enumerate(positions)
     ]

@@ -3,6 +3,7 @@
 import filecmp
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,14 @@ from fctn_cli.files.formats.dicom import codecs
 from fctn_cli.files.formats.dicom.frames import Frame, frames_of, read_file
 from fctn_cli.files.formats.dicom.layout import EVEN, Layout, arrange
 from fctn_cli.files.header import Header
+from fctn_cli.files.labels.affines import upright
 from fctn_cli.files.metadata import stated
 
 silence("pydicom")
 codecs.install()
 
+DERIVED = "derived"  # ends the name of what was set apart from a series
+TILTED = 0.01  # the sideways share of the step between slices, past what rounded positions explain
 SAME_DIRECTION = 1e-3  # between direction cosines, which are stored as rounded text
 
 
@@ -51,9 +55,8 @@ def _series(path: Path) -> dict[str, list[Frame]]:
             if (stack := next((each for each in stacks if _parallel(each[0], frame)), None)) is None:
                 stacks.append(stack := [])
             stack.append(frame)
-    found = sorted(
-        (stack for stacks in groups.values() for stack in stacks), key=lambda s: (s[0].series[1].zfill(12), -len(s))
-    )
+    parts = (part for stacks in groups.values() for stack in stacks for part in _parted(stack))
+    found = sorted(parts, key=lambda stack: (stack[0].series[1].zfill(12), -len(stack)))
     series, counts = {}, Counter[str]()
     for stack in found:
         words = (*stack[0].series[1:], stack[0].component)
@@ -61,6 +64,19 @@ def _series(path: Path) -> dict[str, list[Frame]]:
         counts[name] += 1
         series[name if counts[name] == 1 else f"{name}~{counts[name]}"] = stack
     return series
+
+
+def _parted(stack: list[Frame]) -> list[list[Frame]]:
+    """Set apart what the scanner computed from the measured pictures, such as their mean over diffusion directions."""
+    directed = any(frame.weighting and any(frame.weighting.direction) for frame in stack)
+    measured, computed = [], []
+    for frame in stack:
+        if frame.derived or (directed and frame.weighting and frame.weighting.is_isotropic):
+            computed.append(replace(frame, component=f"{frame.component} {DERIVED}".strip()))
+        else:
+            measured.append(frame)
+    places = {frame.position for frame in measured}
+    return [measured, computed] if any(frame.position in places for frame in computed) else [stack]
 
 
 def _parallel(one: Frame, other: Frame) -> bool:
@@ -72,11 +88,16 @@ def read(request: Request) -> Stored:
     series = _series(request.path)
     if not series:
         raise InputError(f"{request.path.name} holds DICOM objects but no picture. Name the folder of a series.")
-    named = [name for name, frames in series.items() if request.dataset in frames[0].series]
-    name = named[0] if len(named) == 1 else request.choose(_described(series))
+    measured = {name: frames for name, frames in series.items() if not frames[0].component.endswith(DERIVED)}
+    named = [name for name, frames in measured.items() if request.dataset in frames[0].series]
+    name = named[0] if len(named) == 1 else request.choose(_described(series if request.dataset else measured))
     frames = series[name]
+    for other in series.keys() - measured.keys() if name in measured else ():
+        if series[other][0].series == frames[0].series:
+            request.notes.append(f"Leaving out the pictures that the scanner computed. --dataset {other} reads those.")
     layout = arrange(frames, request.path.name if len(series) == 1 else name)
     request.warnings += layout.warnings
+    _remark(request, frames, layout)
     request.check_fits((*layout.shape, *frames[0].shape), _dtype(frames))
     data, present = _load(frames, layout), np.zeros(layout.shape, np.uint8)
     present[tuple(np.transpose(layout.places))] = 1
@@ -86,6 +107,22 @@ def read(request: Request) -> Stored:
     files = list(dict.fromkeys(frame.path for frame in frames))
     header = _header(frames[0], layout, name, data)
     return Stored(header, data, files, data.nbytes, None if present.all() else alpha)
+
+
+def _remark(request: Request, frames: list[Frame], layout: Layout) -> None:
+    name = request.path.name
+    if first := next((frame for frame in frames if frame.white_is_low), None):
+        done = "Its values have physical units and are kept, so other formats will show it as a negative."
+        if first.is_inverted:
+            done = f"So that it does not become a negative, each value v is read as {sum(first.stored_range):.0f} − v."
+        request.warnings.append(f"{name} is MONOCHROME1, in which low values are white. {done}")
+    if layout.affine is not None:
+        step, normal = layout.affine[:3, 2], upright(layout.affine)[:3, 2]
+        if (slip := np.linalg.norm(step - normal) / np.linalg.norm(normal)) > TILTED:
+            request.warnings.append(
+                f"The slices of {name} are tilted by {np.degrees(np.arctan(slip)):.3g}°. A NIfTI result has the true, "
+                "sheared affine as its sform. Programs built on ITK take its qform, which stacks the slices upright."
+            )
 
 
 def _dtype(frames: list[Frame]) -> np.dtype[Any]:
@@ -110,6 +147,7 @@ def _load(frames: list[Frame], layout: Layout) -> Array:
         for frame, place in placed:
             (top, left), (rows, columns) = frame.corner, frame.shape[:2]
             values = pixels[frame.index, top : top + rows, left : left + columns] * frame.slope + frame.intercept
+            values = sum(frame.stored_range) - values if frame.is_inverted else values
             if data.dtype.kind != "f" and not np.array_equal(values, values.astype(data.dtype)):
                 data = data.astype(np.float32)
             data[place] = values
@@ -145,7 +183,11 @@ def _header(first: Frame, layout: Layout, name: str, data: Array) -> Header:
             step = float(positions[-1] - positions[0]) / (len(positions) - 1)
             if np.abs(np.diff(positions) - step).max() <= EVEN * step:
                 spacing[role] = [step, unit]
-    metadata = stated(affine=None if layout.affine is None else layout.affine.ravel().tolist(), spacing=spacing)
+    metadata = stated(
+        affine=None if layout.affine is None else layout.affine.ravel().tolist(),
+        spacing=spacing,
+        sidecars=layout.sidecars,
+    )
     axes = (*(role for role, _, _ in long), "row", "column", "colour")[: data.ndim]
     header = Header("dicom", data.shape, axes, data.dtype, dataset=name, metadata=metadata)
     for index, (role, positions, unit) in enumerate(long):
