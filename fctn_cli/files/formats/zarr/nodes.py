@@ -16,6 +16,8 @@ from fctn_cli.files.access.folders import zarr_marker
 from fctn_cli.files.access.reading import Dataset
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"  # the attribute in which xarray names the axes of a Zarr 2 array
+# Zarr 3 requires these, and GDAL leaves them out where they are its defaults.
+_LEFT_OUT: dict[str, Any] = {"fill_value": 0, "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}]}
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,9 @@ class Node:
             )
         try:
             store = LocalStore(self.folder, read_only=mode == "r")
-            if self.version == 3 and self.record.get("fill_value") is None:  # GDAL writes this, against the spec
-                return zarr.Array.from_dict(StorePath(store), self.record | {"fill_value": 0})
+            stated = {key: value for key, value in self.record.items() if value is not None}
+            if self.version == 3 and _LEFT_OUT.keys() - stated.keys():
+                return zarr.Array.from_dict(StorePath(store), _LEFT_OUT | stated)
             return zarr.open_array(store, mode=mode, zarr_format=2 if self.version == 2 else 3)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
