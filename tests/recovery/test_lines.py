@@ -48,7 +48,7 @@ def test_an_offset_in_every_column():
 
 
 @pytest.mark.parametrize("noise", [0, 1])
-@pytest.mark.parametrize("feature", ["road", "wide road", "field edge", "frame", "bright frame"])
+@pytest.mark.parametrize("feature", ["road", "wide road", "field edge", "frame", "bright frame", "blurred", "band"])
 def test_lines_of_the_scene_are_no_stripes(feature, noise):
     values, asphalt = TRUTH.copy(), np.linspace(0.7, 0.85, 8)
     match feature:
@@ -62,12 +62,40 @@ def test_lines_of_the_scene_are_no_stripes(feature, noise):
             values[:, :2] = values[-1] = 0
         case "bright frame":
             values[:, 0] += 0.2
+        case "blurred":
+            values[:, 39:42] += np.array([0.075, 0.3, 0.075])[:, None]
+        case "band":
+            values[30:37, :, 2] += 0.2
     assert found(values + noise * NOISE).listed() == []
 
 
-@pytest.mark.parametrize("name", ["astronaut", "brick", "camera", "page", "coffee"])
-def test_photographs_have_no_stripes(name):
-    assert found(unit(getattr(data, name)())).listed() == []
+@pytest.mark.parametrize("noise", [0, 0.12])
+@pytest.mark.parametrize("name", ["astronaut", "brick", "camera", "page", "coffee", "stereo_motorcycle"])
+def test_photographs_have_no_stripes(name, noise):
+    photo = getattr(data, name)()
+    photo = unit(photo[0] if isinstance(photo, tuple) else photo)
+    assert found(photo + noise * np.random.default_rng(0).standard_normal(photo.shape, np.float32)).listed() == []
+
+
+def test_the_rules_of_a_noisy_chart_are_no_stripes():
+    chart = np.full((96, 96, 1), 0.8)
+    chart[10::9, 20:70] = chart[15:80, 80] = 0.2
+    bands = chart * np.linspace(0.5, 1, 16) + 0.1 * np.random.default_rng(0).standard_normal((96, 96, 16))
+    assert found(bands).listed() == []
+
+
+def test_a_response_with_both_gain_and_offset_that_clips():
+    """As a column of a tomograph's detector: too bright where the scene is bright, and zero where it is dark."""
+    angle, place = np.ogrid[:300, :60]
+    truth = 0.45 + 0.4 * np.sin(angle / 16 + place / 40) + 0.004 * np.random.default_rng(0).standard_normal((300, 60))
+    observed = truth.copy()
+    observed[:, 25] = np.maximum(1.8 * truth[:, 25] - 0.36, 0)
+    lines = found(observed)
+    mended, (dead, stripe) = lines.undone(observed), lines.listed()
+    assert (dead["kind"], stripe["kind"], dead["index"], stripe["index"]) == ("dead", "gain", 25, 25)
+    assert (*stripe["gain"], *stripe["offset"]) == pytest.approx((1.8, -0.36), abs=0.02)
+    assert np.array_equal(np.isnan(mended), observed == 0)
+    assert np.nanmax(np.abs(mended - truth)) < 0.01
 
 
 @pytest.mark.parametrize("value", [0, 1])

@@ -9,7 +9,10 @@ MAD_TO_SD = 1.4826  # the standard deviation of a normal distribution, in median
 
 def median(values: Array) -> Array:
     """NaN where there is no value. A vectorised sort is many times faster than `np.nanmedian`."""
-    ordered, last = np.sort(values), np.count_nonzero(values == values, -1)[..., None] - 1
+    ordered, length = np.sort(values), values.shape[-1]
+    if not np.isnan(ordered[..., -1]).any():
+        return (ordered[..., (length - 1) // 2] + ordered[..., length // 2]) / 2
+    last = np.count_nonzero(values == values, -1)[..., None] - 1
     lower, upper = (np.take_along_axis(ordered, at, -1)[..., 0] for at in (last // 2, (last + 1) // 2))
     return (lower + upper) / 2
 
@@ -31,11 +34,14 @@ def spread(deviations: Array) -> Array:
 
 
 def bridged(values: Array) -> Array:
-    """Each missing entry replaced by the last sample before it on its line, or else by the line's first."""
-    known = values == values
-    if known.all():
+    """Each missing entry replaced by the nearest sample on its line. A line with no sample stays missing."""
+    known, length = values == values, values.shape[-1]
+    if known.all() or not known.any():
         return values
-    here = np.arange(values.size, dtype=np.int32).reshape(values.shape)
-    source = here * known
-    source[..., 0] = here[..., 0] + known.argmax(-1)
-    return values.take(np.maximum.accumulate(source.ravel()).reshape(values.shape))
+    at = np.flatnonzero(known)
+    line_start = at[1:] // length * length
+    # A sample reaches half way to the next. Ties go to the even one, so that a slope along the line is not shifted.
+    bounds = np.where(at[:-1] < line_start, line_start, (at[:-1] + at[1:] + 2 - (at[1:] & 1)) >> 1)
+    filled = np.repeat(values.take(at), np.diff(bounds, prepend=0, append=values.size)).reshape(values.shape)
+    filled[~known.any(-1)] = np.nan
+    return filled

@@ -6,7 +6,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.lines.faults import faults
-from fctn_cli.recovery.calibration.lines.ridges import FAINTEST, SHORTEST
+from fctn_cli.recovery.calibration.lines.profiles import FAINTEST, SHORTEST
 from fctn_cli.recovery.calibration.medians import median, medians_of_parts, spread
 from fctn_cli.tensor.gradients import laplacian_eigenvalues
 from fctn_cli.tensor.transforms import dct_matrix

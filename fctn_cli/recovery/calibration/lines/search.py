@@ -9,11 +9,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.recovery.calibration.lines.dead import find_dead_lines
 from fctn_cli.recovery.calibration.lines.faults import FAULT
 from fctn_cli.recovery.calibration.lines.pattern import with_pattern
-from fctn_cli.recovery.calibration.lines.ridges import steps_across
+from fctn_cli.recovery.calibration.lines.profiles import SHORTEST, WIDEST, steps_across
 from fctn_cli.recovery.calibration.lines.stripes import find_stripes
-from fctn_cli.recovery.calibration.lines.stuck import find_dead_lines
 from fctn_cli.recovery.calibration.medians import bridged
 
 WINDOW_ENTRIES = 1 << 20  # the search takes about 40 bytes for each
@@ -77,11 +77,13 @@ class Lines:
                 ordered = np.sort(found[kinds == kind], order=["line", "picture"])
                 lines, firsts = np.unique(ordered["line"], return_index=True)
                 for line, same in zip(lines, np.split(ordered, firsts[1:]), strict=False):
-                    entry = {"along": direction, "index": int(line), "kind": kind, "bands": same["picture"].tolist()}
+                    entry = {"along": direction, "index": int(line), "kind": kind}
+                    entry["bands"] = np.unique(same["picture"]).tolist()
                     entry |= {"from": int(same["start"].min()), "to": int(same["stop"].max())}
-                    factor = unit if kind == "offset" else 1
-                    sizes = {} if kind == "dead" else {kind: [float(f"{factor * size:.4g}") for size in same[kind]]}
-                    entries.append(entry | sizes)
+                    sizes = {"offset": unit * same["offset"]} | ({"gain": same["gain"]} if kind == "gain" else {})
+                    if kind != "dead":
+                        entry |= {name: [float(f"{size:.4g}") for size in each] for name, each in sizes.items()}
+                    entries.append(entry)
         return entries
 
 
@@ -108,16 +110,14 @@ def _search(window: Array, low: float, high: float) -> Array:
         return np.empty(0, FAULT)
     values = np.ascontiguousarray(np.clip(window / span, low / span - 1, high / span + 1), np.float32)
     pictures = values.reshape(-1, *values.shape[-2:])
-    filled = bridged(pictures)
-    dead = find_dead_lines(pictures, filled, (low / span + ROUNDING, high / span - ROUNDING))
-    if len(dead):
-        _undo(pictures, dead, np.arange(pictures.shape[-1]))
+    filled, ends = bridged(pictures), (low / span + ROUNDING, high / span - ROUNDING)
+    found = find_dead_lines(pictures, filled, ends)
+    if len(found):
+        _undo(pictures, found, np.arange(pictures.shape[-1]))
         filled = bridged(pictures)
-    if filled is not pictures:  # from both sides, or a slope along the lines would look like steps between them
-        filled = (filled + bridged(np.ascontiguousarray(pictures[..., ::-1]))[..., ::-1]) / 2
-    steps = steps_across(pictures, filled)
-    stripes = with_pattern(find_stripes(pictures, filled, steps), steps)
-    found = np.concatenate([stripes, dead])
+    if pictures.shape[1] > 2 * WIDEST and pictures.shape[2] >= SHORTEST:
+        steps = steps_across(pictures, filled)
+        found = np.concatenate([with_pattern(find_stripes(pictures, filled, steps, ends), steps), found])
     found["offset"] *= span
     return found
 
