@@ -32,7 +32,7 @@ from fctn_cli.tensor.unfoldings import balanced_splits
 
 RATE = 0.1
 PLAN = replace(PLANS["thorough"], steps=12)
-START = replace(EFFORTS["normal"], groups=None, tries_admm=False)
+START = replace(EFFORTS["normal"], groups=None)
 STRENGTHS = (1.0, 2.0)  # each way to shrink groups gets the better of these multiples of the usual thresholds
 
 
@@ -66,7 +66,7 @@ class Case:
 
     def solver(self, strength: float, penalty: str = "log") -> GroupSolver:
         observed = _clip(self.observed)
-        samples = Samples(np.nan_to_num(observed), np.isfinite(observed).astype(np.float32))
+        samples = Samples(np.nan_to_num(observed), np.isfinite(observed))
         return GroupSolver(self.start, samples, strength * self.error, PLAN, Method(penalty=penalty), Monitor())
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Cube
 from fctn_cli.recovery.measurement.likelihood import Likelihood
-from fctn_cli.recovery.priors.table import ESTIMATORS
+from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
 
@@ -26,7 +26,7 @@ OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
 
 def working_bytes(shape: tuple[int, ...], likelihood: Likelihood, method: Method) -> int:
     """An upper estimate of the memory that restoring one block takes."""
-    default = max(row.bytes_per_entry for row in ESTIMATORS) + OUTLIER_BYTES * bool(likelihood.outliers)
+    default = max(row.bytes_per_entry for row in PRIORS) + OUTLIER_BYTES * bool(likelihood.outliers)
     return math.prod(shape) * (PAPER_BYTES if method.paper else default)
 
 

@@ -5,7 +5,7 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, faults, gaps, paper, scattered
+from fctn_cli.recovery.stages import checks, cuts, faults, gaps, paper, scattered
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
@@ -19,6 +19,7 @@ STAGES = (
     gaps.fill_passing_gaps,
     gaps.fill_dead_pixels,
     gaps.fill_lost_slices,
+    cuts.copy_frames_at_cuts,
     checks.keep_within_bounds,
 )
 PAPER_STAGES = (paper.solve_the_papers_model, checks.keep_within_bounds)

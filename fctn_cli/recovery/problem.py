@@ -1,8 +1,10 @@
 """What a recovery is asked, how it may go about it, and what it gives back."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array, Region
@@ -18,17 +20,16 @@ class Effort:
     spectral_steps: int  # at least
     spectral_price: float  # the dB that a further pair of steps must gain on the held-out samples
     tilings: tuple[tuple[float, float], ...]  # each one's side, as a multiple of the usual, and its overlap
-    refines_gaps: bool
+    refines: bool  # whether the first estimate is followed by local spectra or components
     admm_overlap: float
-    admm_price: float  # the dB that an iteration must gain on a trial tile, to be run on all
-    tries_admm: bool = True
-    groups: str | None = None  # how hard to work on groups of patches: a key of fctn.groups.rows.PLANS
+    price: float  # the dB that a further prior must gain on the held-out samples, to be run on all samples
+    groups: str | None = None  # how hard to work on groups of patches: a key of priors.groups.rows.PLANS
 
 
 EFFORTS = {
-    "fast": Effort(10, 0.6, (), False, 0.15, 0.05, tries_admm=False),
-    "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.025, groups="quick"),
-    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.003, groups="thorough"),
+    "fast": Effort(10, 0.6, (), False, 0.15, 0.1),
+    "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.05, groups="quick"),
+    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.01, groups="thorough"),
 }
 
 
@@ -47,7 +48,7 @@ class PaperOptions:
 
 @dataclass(frozen=True)
 class Method:
-    """The user's choices. Any solver, penalty or sketch but the default forces the ADMM, whatever it gains."""
+    """The user's choices. Any solver, penalty or sketch but the default asks for the ADMM on tiles."""
 
     solver: str = "auto"
     penalty: str | None = None
@@ -94,18 +95,25 @@ class Problem:
 
 @dataclass(frozen=True)
 class Samples:
-    """Observed values and their weights, which are 0 where there is no sample. `noise` is the values' variance.
-
-    If the samples are `doubtful`, a weight is the probability of not being an outlier.
-    """
+    """`values` has a sample wherever it is `known`, with noise of the variance `noise`."""
 
     values: Array
-    weight: Array
+    known: Array
     noise: float = 0.0
-    doubtful: bool = False
+    inlier: Array | None = None  # if there may be outliers: each sample's chance of not being one
+
+    @property
+    def doubtful(self) -> bool:
+        return self.inlier is not None
+
+    @cached_property
+    def weight(self) -> Array:
+        """How much each entry counts in a least-squares fit."""
+        return self.known.astype(np.float32) if self.inlier is None else self.known * self.inlier
 
     def part(self, region: Region) -> "Samples":
-        return replace(self, values=self.values[region], weight=self.weight[region])
+        inlier = None if self.inlier is None else self.inlier[region]
+        return Samples(self.values[region], self.known[region], self.noise, inlier)
 
 
 @dataclass

@@ -31,7 +31,7 @@ DAMAGED = {
 
 
 def restored(observed, damage=Likelihood(), groups="quick", count=1, **choices):  # noqa: B008
-    method = Method(effort=replace(EFFORTS["normal"], groups=groups, tries_admm=False), **choices)
+    method = Method(effort=replace(EFFORTS["normal"], groups=groups), **choices)
     with threads(count):
         return restore(observed.astype(np.float32), Measurement(damage), method, Monitor())
 

@@ -41,7 +41,7 @@ LOSSES = {
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_gaps_are_filled_along_the_motion(name):
-    lost, still = LOSSES[name], replace(EFFORTS["normal"], groups=None, tries_admm=False)
+    lost, still = LOSSES[name], replace(EFFORTS["normal"], groups=None)
     with_flow, without = filled(TRUTH, lost)[0], filled(TRUTH, lost, effort=still)[0]
     assert psnr(TRUTH[lost], with_flow[lost]) > max(psnr(TRUTH[lost], without[lost]) + 6, 35)
 

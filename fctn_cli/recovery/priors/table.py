@@ -1,20 +1,24 @@
-"""The table of estimators. A new one is a function from a `Task` to a `Fit`, and one row here."""
+"""The table of priors. A new one is a function from a `Task` to a `Fit`, and one row here."""
 
-from fctn_cli.recovery.priors.components import rows as subspace
+from fctn_cli.recovery.priors import baseline
+from fctn_cli.recovery.priors.components import rows as components
 from fctn_cli.recovery.priors.denoising import rows as denoising
 from fctn_cli.recovery.priors.fctn import refine
+from fctn_cli.recovery.priors.gaps import likeness
 from fctn_cli.recovery.priors.gaps import rows as gaps
 from fctn_cli.recovery.priors.groups import rows as groups
 from fctn_cli.recovery.priors.motion import rows as motion
 from fctn_cli.recovery.priors.spectral import rows as spectral
-from fctn_cli.recovery.priors.task import Estimator
+from fctn_cli.recovery.priors.task import Prior
 
-ESTIMATORS: tuple[Estimator, ...] = (
+PRIORS: tuple[Prior, ...] = (
     *spectral.ROWS,
-    *subspace.ROWS,
     *denoising.ROWS,
     *gaps.ROWS,
+    *likeness.ROWS,
+    *baseline.ROWS,
+    *components.ROWS,
     *motion.ROWS,
     *groups.ROWS,
-    refine.TILE_ADMM,
+    *refine.ROWS,
 )

@@ -1,5 +1,6 @@
-"""What an estimator is: the task that it is given, the fit that it returns, and its row in the table."""
+"""What a prior is: the task that it is given, the fit that it returns, and its row in the table."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -12,15 +13,24 @@ from fctn_cli.recovery.priors.spectral.fit import SpectralFit
 from fctn_cli.recovery.problem import Method, Problem, Samples, State
 from fctn_cli.recovery.validation.hiding import HeldOut
 
-# From this round on, estimators work tile by tile. Under gaps they are tried on a window, and `again` gets the whole.
+# From this round on, priors work tile by tile. Under gaps they are tried on a window, and `again` gets the whole.
 LOCAL_ROUND = 3
+RESOLVED = 1 / 30  # of the noise's variance: a smaller squared error is lost in the held-out samples' own noise
+
+
+@dataclass(frozen=True)
+class Trend:
+    """What a regression predicts of each picture, at its samples too."""
+
+    values: Array
+    predictors: Array  # pictures × a few: the flat numbers of those that count most in each, then −1
 
 
 @dataclass(frozen=True)
 class Task:
-    """An estimator's input. Values are in the standard units of `samples`, in which each picture's level is about 0.
+    """A prior's input. Values are in the standard units of `samples`, in which each picture's level is about 0.
 
-    The held-out samples have weight 0 in `samples`. An estimator may tune its settings on them, but not fit them.
+    The held-out samples are not among `samples`. A prior that iterates lets `validation.stopping` watch them.
     """
 
     problem: Problem
@@ -32,29 +42,47 @@ class Task:
     scale: Array | None = None  # each picture's factor from standard units to the problem's, if not 1
     spectral: tuple[SpectralFit, ...] = ()  # of scattered samples: the fits that set the units, the best first
     start: Array | None = None  # the best mix of the rounds before
-    level: Array = field(
-        default_factory=lambda: np.zeros((), np.float32)
-    )  # under gaps: what was taken off each picture
+    level: Array = field(default_factory=lambda: np.zeros((), np.float32))  # under gaps: taken off each picture
+    trend: Trend | None = None  # if a round before has one
+    only: Array | None = None  # in a screening, True at the few pictures on which the prior will be judged
+
+    @property
+    def pictures(self) -> Array:
+        """Which pictures to estimate. A prior may leave the others as they are in `start`."""
+        return np.ones(self.samples.values.shape[:-2], bool) if self.only is None else self.only
+
+    def residuals(self, trend: Trend) -> Array:
+        """Those of the samples about the `trend` and their picture's mean; 0 in pictures that were not regressed."""
+        weight = self.samples.weight * (trend.predictors[:, 0] >= 0).reshape(*trend.values.shape[:-2], 1, 1)
+        residuals = (self.samples.values - trend.values) * weight
+        return residuals - weight * (
+            residuals.sum((-2, -1), keepdims=True) / np.maximum(weight.sum((-2, -1), keepdims=True), 1)
+        )
+
+    @property
+    def start_error(self) -> float:
+        """The root-mean-square error of `start`, without the samples' noise."""
+        assert self.start is not None
+        noise = self.samples.noise
+        return math.sqrt(max(self.held.error(self.start) ** 2 - noise, RESOLVED * noise, 1e-10))
 
 
 @dataclass
 class Fit:
-    """An estimator's output: one or more candidates by name, or none if it finds that it would not pay."""
+    """A prior's output: one or more candidates by name, or none."""
 
     candidates: State
     again: Callable[[Task], State] | None = None  # the same candidates from more samples; needed under gaps
     settings: dict[str, Any] = field(default_factory=dict)  # for the report
     history: list[dict[str, Any]] = field(default_factory=list)
-    least_share: float = 0.0  # of the mix, for a single candidate; at 1 it stands as it is, and no local round follows
-    discount: float = 0.0  # the share of the held-out error that `again` will remove: no later round need earn it
-    residuals: Callable[[], Array] | None = None  # of the samples about the latest run's trend: a clue to its errors
+    trend: Callable[[], Trend] | None = None  # that of the latest run
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Prior:
     """One row of the table.
 
-    Estimators of the same `round` run on the same start, and are mixed with it to give the next round's start.
+    Priors of the same `round` run on the same start, and are mixed with it to give the next round's start.
     `options` names the settings that shape its result, and `bytes_per_entry` its peak memory with the task's own.
     """
 
@@ -64,3 +92,5 @@ class Estimator:
     fit: Callable[[Task], Fit]
     options: tuple[str, ...]
     bytes_per_entry: int
+    screened: bool = False  # it must first beat the start in the few pictures in which that errs most
+    least_share: float = 0.0  # of the mix, for a prior that runs only if the user asks for it

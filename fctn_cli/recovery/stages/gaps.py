@@ -15,7 +15,7 @@ from fctn_cli.recovery.measurement.mask import depths, find_holes, slices_with_s
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.pictures import seen_pixels
 from fctn_cli.recovery.priors.gaps.interpolation import across_pictures
-from fctn_cli.recovery.priors.table import ESTIMATORS
+from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.priors.task import Task
 from fctn_cli.recovery.problem import Method, Problem, Recovery, Samples
 from fctn_cli.recovery.run import Run, Slices, index_of
@@ -104,18 +104,19 @@ def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
         level = _level(values, weight, problem)
         values -= level * weight
         judges = held.less(level, observed.shape)
-        return Task(problem, method, monitor, "gaps", Samples(values, weight), judges, level=level)
+        return Task(problem, method, monitor, "gaps", Samples(values, seen), judges, level=level)
 
     trial = task(trained, monitor.within("trial"))
-    chosen = select(ESTIMATORS, trial)
+    chosen = select(PRIORS, trial)
     with journal.stage("error model"):
         uncertainty = Uncertainty(trial, chosen)
     del trial, trained
     final = task(known, monitor)
     estimate, unrefined = chosen.refit(final)
     with journal.stage("error in the gaps"):
-        held_out_error = uncertainty.in_gaps(final, unrefined, chosen.residuals())
-        error = uncertainty.map(final, unrefined, chosen.residuals()) if method.wants_error else None
+        residuals = chosen.residuals(final)
+        held_out_error = uncertainty.in_gaps(final, unrefined, residuals)
+        error = uncertainty.map(final, unrefined, residuals) if method.wants_error else None
     values = np.where(known, observed, estimate + final.level)
     return Recovery(values, None, held_out_error, history=chosen.history, findings=chosen.findings, error=error)
 

@@ -18,7 +18,7 @@ from fctn_cli.recovery.measurement.model import Guide
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.spectral.fit import SpectralFit, fit_whole, without
-from fctn_cli.recovery.priors.table import ESTIMATORS
+from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.priors.task import Task
 from fctn_cli.recovery.problem import EFFORTS, Method, Problem, Recovery, Samples, State
 from fctn_cli.recovery.run import Run, index_of
@@ -90,12 +90,12 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
     if known.all() and not (likelihood.outliers or whole.noise):
         return _unchanged(observed, rejected, method)
     levels, values = whole.levels, np.where(known, observed, 0)
-    standard, weight = levels.remove(values), without(whole.chance, index)
+    standard = levels.remove(values)
     held = HeldOut(index, standard.ravel()[index], whole.chance.ravel()[index])
-    samples = Samples(standard, weight, whole.noise, doubtful=bool(likelihood.outliers))
+    samples = Samples(standard, without(known, index), whole.noise, whole.chance if likelihood.outliers else None)
     task = Task(problem, method, monitor, "scattered", samples, held, levels.scale, fits)
-    chosen = select(ESTIMATORS, task)
-    estimate, rate = chosen.estimate, max(float(weight.mean()), 1e-9)
+    chosen = select(PRIORS, task)
+    estimate, rate = chosen.estimate, max(float(samples.weight.mean()), 1e-9)
 
     surprise = np.zeros_like(estimate)
     surprise.ravel()[index] = held.weight * held.residual(estimate)

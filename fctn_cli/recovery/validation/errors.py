@@ -20,7 +20,6 @@ MOST_SAMPLES = 20_000  # that the model is fitted to
 PRIOR_SAMPLES = 500  # independent samples, that the prior on the coefficients counts as
 FEWEST_CLUMPS = 150  # errors vary within even a lost picture, so validation counts as at least this many samples
 WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
-MARGIN = 1.0  # standard deviations, by which a clue may lie beyond the range that was validated
 STEPS = 12  # of Fisher scoring
 NOISE_DOUBT, MODEL_DOUBT = 0.03, 0.4  # the relative errors of a measured noise variance, and of a model's own variance
 EVEN_SHARE = 0.3  # of the variance is spread evenly under noise, which hides how small the smallest errors are
@@ -29,10 +28,14 @@ LEAST_VARIANCE = 1e-14
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """variance = floor + exp(intercept + Σ coefficient · clue), with each clue held between `low` and `high`."""
+    """variance = floor + exp(intercept + Σ coefficient · clue), for clues between `low` and `high`.
+
+    Beyond that range, which validation has seen, the coefficients are the `expected` ones.
+    """
 
     intercept: float
     coefficients: Array
+    expected: Array
     floor: float
     low: Array
     high: Array
@@ -42,8 +45,9 @@ class ErrorModel:
     def variance(self, clues: Sequence[Array] | Array) -> Array:
         """The first of the `clues` has the result's shape, and the others broadcast against it."""
         total = np.full(clues[0].shape, self.intercept, np.float32)
-        for clue, coefficient, low, high in zip(clues, self.coefficients, self.low, self.high, strict=True):
-            total += np.float32(coefficient) * clue.clip(np.float32(low), np.float32(high))
+        terms = np.column_stack([self.coefficients - self.expected, self.expected, self.low, self.high])
+        for clue, (learned, expected, low, high) in zip(clues, terms.astype(np.float32), strict=True):
+            total += learned * clue.clip(low, high) + expected * clue
         return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
 
 
@@ -88,14 +92,13 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
         mean = float(np.average([max(mean - noise, expected / 2), expected], weights=doubts[::-1]))
     even = EVEN_SHARE * bool(noise)
     level = (1 - even) * mean / np.average(np.exp(design @ fitted + offset), weights=weight)
-    # A clue is followed far beyond the range that was validated only where the prior says that the error grows.
-    low, high = seen.min(1) - MARGIN * spread, seen.max(1) + MARGIN * spread
     return ErrorModel(
         float(fitted[0] - coefficients @ centre + np.log(level)),
         coefficients,
+        clues.prior,
         even * mean,
-        np.where(clues.prior < 0, -np.inf, low),
-        np.where(clues.prior > 0, np.inf, high),
+        seen.min(1),
+        seen.max(1),
         1.0 if noise else widening(slice(None)) / float(level),
         float(np.average(covered, weights=weight)),
     )

@@ -1,11 +1,11 @@
 """Samples that are kept from the models, to judge them by."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Region
 from fctn_cli.recovery.measurement.mask import depths, persistence
 from fctn_cli.recovery.pictures import seen_pixels
 from fctn_cli.tensor.transforms import along
@@ -16,12 +16,13 @@ GAP_SHARE = 0.15  # gaps err together, so it takes many more of their entries
 MOST_IN_GAPS = 100_000  # no further copy of the gaps is added beyond this
 SHIFTS, PROBES = 48, 1000  # the shifts that are tried for a copy, and the entries of the gaps that judge each
 MOST_COPIES = 16
+IN_LINES, LINE = 0.9, 5  # the chance that the next entry is alike, which makes a line; and the piece that is hidden
+GOLDEN = (5**0.5 - 1) / 2
+FINE = 0.25  # neighbours: a smaller difference between the means of the probes may be chance
 PICTURE_PARTS = 5  # along each side: more spread the trial wider, and cut its gaps smaller
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
 FEWEST_JUDGES = 30  # with fewer, even independent errors leave their root mean square in doubt by over a quarter
-LEAST_GAIN = 0.03  # dB, for a step to be worth running again on all the samples
-WEIGHT_DOUBT = 0.1  # the prior variance of a blend's weights about an even split
 
 
 @dataclass(frozen=True)
@@ -57,42 +58,18 @@ class HeldOut:
             residual = residual * scale.ravel()[self.index // (shape[-2] * shape[-1])]
         return float(np.sqrt(np.sum(self.weight * residual**2) / max(self.weight.sum(), 1e-9)))
 
-    def pays(self, estimates: Sequence[Array], mix: Array, discount: float = 0.0, price: float = 0.0) -> bool:
-        """Whether the `mix` of `estimates` is clearly better than the first alone, and by at least `price` dB."""
-        moments = self._moments(estimates, discount)
-        return bool(moments[0, 0] > 10 ** (max(price, LEAST_GAIN) / 10) * (mix @ moments @ mix))
+    def losses(self, estimate: Array) -> Array:
+        """An array like `estimate`, with the weighted squared error at each held-out sample."""
+        losses = np.zeros_like(estimate)
+        losses.ravel()[self.index] = self.weight * self.residual(estimate) ** 2
+        return losses
 
-    def _moments(self, estimates: Sequence[Array], discount: float) -> Array:
-        errors = np.stack([self.residual(each) * np.sqrt(self.weight) for each in estimates], dtype=np.float64)
-        errors[0] *= 1 - discount
-        return errors @ errors.T
-
-    def best_mix(self, estimates: Sequence[Array], discount: float = 0.0) -> Array:
-        """The weights, not negative and with a sum of 1, of the mix of `estimates` that errs least.
-
-        The first estimate's errors are taken to be smaller by the share `discount`.
-        """
-        moments = self._moments(estimates, discount)
-        moments += (np.diag(moments).min() / max(self.weight.sum() / self.clump, 10) / WEIGHT_DOUBT + 1e-20) * np.eye(
-            len(moments)
-        )
-        mix, active = np.zeros(len(moments)), np.arange(len(moments))
-        while True:
-            weights = np.linalg.lstsq(moments[np.ix_(active, active)], np.ones(len(active)), rcond=None)[0]
-            if weights.min() >= 0:
-                mix[active] = weights / weights.sum()
-                return mix
-            active = np.delete(active, weights.argmin())
-
-
-def mixed(estimates: Sequence[Array], mix: Array) -> Array:
-    if mix.max() == 1:
-        return estimates[int(mix.argmax())]
-    total = np.zeros_like(estimates[0])
-    for estimate, weight in zip(estimates, mix, strict=True):
-        if weight:
-            total += float(weight) * estimate
-    return total
+    def within(self, region: Region, shape: tuple[int, ...]) -> tuple["HeldOut", Array]:
+        """Those in a `region` of an array of that `shape`, with positions in the region; and which they are."""
+        places = [at - part.start for at, part in zip(np.unravel_index(self.index, shape), region, strict=True)]
+        sides = [part.stop - part.start for part in region]
+        inside = np.all([(at >= 0) & (at < side) for at, side in zip(places, sides, strict=True)], 0)
+        return replace(self.among(inside), index=np.ravel_multi_index([at[inside] for at in places], sides)), inside
 
 
 def scattered_positions(known: Array, rng: np.random.Generator) -> Array:
@@ -108,18 +85,76 @@ def passing_gaps(known: Array, wanted: Array | None) -> Array:
 
 
 def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None = None) -> HeldOut:
-    """Samples under copies of the gaps, weighted so that they lie as deep as the entries of the gaps do."""
+    """Samples that are as hard to predict as the entries of the gaps.
+
+    They lie under copies of the gaps, and are weighted so that they lie as deep. On a fine mask, such as a lattice or
+    a mosaic, a copy would hide every sample around. There a lone sample is as hard as a gap, and lone ones are hidden.
+    """
     known = np.isfinite(observed)
     gaps = passing_gaps(known, wanted)
-    held = _copies(gaps, known, rng) if gaps.any() else gaps
-    if not 0 < held.sum() <= known.sum() / 2:
-        index = scattered_positions(known, rng)
-        return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32))
-    real, false = depths(known)[gaps], depths(known & ~held)[held]
-    shares = np.bincount(np.minimum(real, false.max()), minlength=false.max() + 1) / len(real)
-    weight = np.clip(shares * len(false) / np.maximum(np.bincount(false), 1), 1 / WIDEST_WEIGHT, WIDEST_WEIGHT)[false]
-    area = 4 ** float(np.average(false, weights=weight) + 1)
-    return HeldOut(np.flatnonzero(held), observed[held], (weight / weight.mean()).astype(np.float32), area)
+    if gaps.any() and not _is_fine(gaps, known, rng):
+        held = _copies(gaps, known, rng)
+        if 0 < np.count_nonzero(held) <= np.count_nonzero(known) / 2:
+            weight, depth = depth_weights(depths(known)[gaps], depths(known & ~held)[held])
+            return HeldOut(np.flatnonzero(held), observed[held], weight, 4 ** (depth + 1))
+    index, clump = _lone_samples(gaps, known, rng)
+    return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32), clump)
+
+
+def depth_weights(real: Array, hidden: Array) -> tuple[Array, float]:
+    """Weights of mean 1, under which the `hidden` depths are distributed as the `real` ones; and their mean depth."""
+    shares = np.bincount(np.minimum(real, hidden.max()), minlength=hidden.max() + 1) / len(real)
+    ratios = shares * len(hidden) / np.maximum(np.bincount(hidden), 1)
+    weight = np.clip(ratios, 1 / WIDEST_WEIGHT, WIDEST_WEIGHT)[hidden]
+    return (weight / weight.mean()).astype(np.float32), float(np.average(hidden, weights=weight))
+
+
+def _is_fine(gaps: Array, known: Array, rng: np.random.Generator) -> bool:
+    """Whether a sample has no more samples among its eight neighbours than an entry of the gaps in its picture has."""
+    pictures, shape = known.reshape(-1, *known.shape[-2:]), known.shape[-2:]
+    picture, *in_gap = np.unravel_index(rng.choice(np.flatnonzero(gaps), PROBES), pictures.shape)
+    anywhere = [rng.integers(length, size=(32, PROBES)) for length in shape]
+
+    def company(row: Array, column: Array) -> Array:
+        steps = ((i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j)
+        return np.sum([pictures[picture, (row + i) % shape[0], (column + j) % shape[1]] for i, j in steps], 0)
+
+    sampled = pictures[(picture, *anywhere)]
+    return bool(sampled.any() and company(*anywhere)[sampled].mean() <= company(*in_gap).mean() + FINE)
+
+
+def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[Array, float]:
+    """Flat positions in the pictures that have gaps, and how many of them lie at one pixel.
+
+    With a sample go those at its pixel that a gap of its picture lacks too, as the bands under one cloud do. That is
+    left undone where it would leave the pixel without a sample, though the gap's pixel has one. Where samples and
+    gaps lie in lines, a piece of a line is hidden, as no entry of a gap has a sample beside it along the line.
+    """
+    (height, width), area = known.shape[-2:], math.prod(known.shape[-2:])
+    down, across = (
+        LINE if min(persistence(gaps, axis), persistence(known, axis)) > IN_LINES else 1 for axis in (-2, -1)
+    )
+    gaps, known = gaps.reshape(-1, area), known.reshape(-1, area)
+    gapped = np.asarray(gaps.any(1) & known.any(1))
+    picture, pixel = np.divmod(scattered_positions(known & (gapped | ~gapped.any())[:, None], rng), area)
+    if not gapped.any() or not len(picture):
+        return picture * area + pixel, 1.0
+    turn = rng.permutation(len(picture))[: max(MOST_IN_GAPS * 40 // len(known), 1)]
+    picture, pixel, counts = picture[turn], pixel[turn], np.count_nonzero(gaps, 1)
+    model = np.flatnonzero(gaps)[(np.cumsum(counts) - counts)[picture] + rng.integers(counts[picture])] % area
+    hidden = known[:, pixel] & ~known[:, model]
+    hidden[:, (hidden == known[:, pixel]).all(0) & known[:, model].any(0)] = False
+    hidden[picture, np.arange(len(picture))] = True
+    sizes = np.count_nonzero(hidden, 0)
+    taken = (np.cumsum(sizes) - sizes) * down * across < min(
+        SCATTERED_SHARE * np.count_nonzero(known[gapped]), MOST_IN_GAPS
+    )
+    pictures, which = np.nonzero(hidden[:, taken])
+    row, column = np.divmod(pixel[taken][which], width)
+    index = np.unique(
+        [pictures * area + (row + i) % height * width + (column + j) % width for i, j in np.ndindex(down, across)]
+    )
+    return index[known.ravel()[index]], float(sizes[taken].mean()) * down * across
 
 
 def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
@@ -140,6 +175,9 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
         held |= np.roll(gaps, shifts[best], range(known.ndim)) & known
         if np.count_nonzero(held) >= min(budget, MOST_IN_GAPS):
             break
+    # The real gaps can count on a picture that has none. It is left whole, if the others give enough to judge by.
+    if np.count_nonzero(beside := held & gaps.any((-2, -1), keepdims=True)) > np.count_nonzero(held) / 2:
+        held = beside
     stretch = int(
         min((1 + 3 * stays[axis] * (axis >= known.ndim - 2)) / max(1 - stays[axis], 1e-3), max(length / 8, 1))
     )
@@ -149,7 +187,8 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
     pieces = (slabs * parts + rows[:, None]) * parts + columns
     sizes = np.bincount(np.broadcast_to(pieces, held.shape)[held], minlength=pieces.max() + 1)
-    turn, kept = rng.permutation(len(sizes)), np.zeros(len(sizes), bool)
+    # Steps of the golden ratio spread the pieces evenly. Two neighbours would make one gap of twice the size.
+    turn, kept = np.argsort((np.cumsum(sizes > 0) * GOLDEN + rng.random()) % 1), np.zeros(len(sizes), bool)
     kept[turn] = np.cumsum(sizes[turn]) - sizes[turn] < budget
     return np.asarray(held & kept[pieces])
 

@@ -1,8 +1,6 @@
-"""Tries the estimators that apply, and mixes them with the weights that predict held-out samples best.
+"""The one judge: it tries the priors that apply, and mixes them as held-out samples advise."""
 
-This is stacking (Wolpert, 1992; Breiman, 1996), with weights that are not negative and sum to 1.
-"""
-
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -12,20 +10,22 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.monitor import Stage
-from fctn_cli.recovery.priors.task import LOCAL_ROUND, Estimator, Fit, Task
+from fctn_cli.recovery.priors.task import LOCAL_ROUND, Fit, Prior, Task, Trend
 from fctn_cli.recovery.problem import State, history_rows
-from fctn_cli.recovery.validation.hiding import mixed
+from fctn_cli.recovery.validation.hiding import HeldOut
+from fctn_cli.recovery.validation.stacking import best_mix, mixed
 from fctn_cli.recovery.validation.window import recentred, trial_window
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
 TOO_FEW = "There are too few samples to validate the result, so its error is unknown."
-SUPERSEDED = 0.5  # of the first round's error
+SUPERSEDED = 0.5  # of the first round's error: below it, that round's residuals say nothing of the result's errors
 NEGLIGIBLE = 0.03  # a smaller share is not worth computing a second time
+SCREENED_SHARE, SCREENED_ENTRIES = 0.125, 100_000  # the most that a screening takes, though at least one picture
 
 
 @dataclass
 class Round:
-    """`fits` holds each estimator's stage, the names of its candidates, and its fit without their arrays."""
+    """`fits` holds each prior's stage, the names of its candidates, and its fit without their arrays."""
 
     number: int
     weights: dict[str, float]
@@ -47,12 +47,12 @@ class Selection:
     history: list[dict[str, Any]]
     findings: dict[str, Any] = field(default_factory=dict)
 
-    def residuals(self) -> Array | None:
-        """Those that a first estimator has of its latest run, unless the later rounds have left it far behind."""
+    def residuals(self, task: Task) -> Array | None:
+        """Those of the regression's latest run, which was on `task`; or None if later rounds halved its error."""
         first = next(row["held_out_error"] for row in self.history if row["stage"] == "mix")
         if (self.held_out_error or first) < SUPERSEDED * first:
             return None
-        return next((fit.residuals() for _, _, fit in self.rounds[0].fits if fit.residuals), None)
+        return next((task.residuals(fit.trend()) for _, _, fit in self.rounds[0].fits if fit.trend), None)
 
     def refit(self, task: Task) -> tuple[Array, Array]:
         """Compute the same mix for a `task` that has all the samples. Also give the stage that `estimate` is of."""
@@ -65,16 +65,16 @@ class Selection:
         return task.start, task.start
 
 
-def select(estimators: Sequence[Estimator], task: Task) -> Selection:
-    """Run the `estimators` that apply to `task`, round by round."""
+def select(priors: Sequence[Prior], task: Task) -> Selection:
+    """Run the `priors` that apply to `task`, round by round."""
     journal, held = task.monitor.journal, task.held
-    local = [row for row in estimators if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
+    local = [row for row in priors if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
     history: list[dict[str, Any]] = []
-    rounds, estimate = _run([row for row in estimators if row not in local], task, history, 0.0)
-    misses, discount = held.residual(estimate), max(fit.discount for _, _, fit in rounds[0].fits)
-    if local and not any(fit.least_share == 1 for step in rounds for _, _, fit in step.fits):
+    rounds, estimate = _run([row for row in priors if row not in local], task, history)
+    misses = held.residual(estimate)
+    if local:
         window, inside = trial_window(replace(task, start=estimate))
-        later, refined = _run(local, window, history, discount)
+        later, refined = _run(local, window, history)
         before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
         misses *= np.sqrt((window.held.weight @ after**2 + 1e-30) / (before + 1e-30))
         rounds, misses[inside] = rounds + later, after
@@ -88,35 +88,69 @@ def select(estimators: Sequence[Estimator], task: Task) -> Selection:
     if not held.validates and TOO_FEW not in journal.warnings:
         journal.warnings.append(TOO_FEW)
     error = held.size_of(misses, estimate.shape, task.scale) if held.validates else None
-    return Selection(estimate, (1 - discount) * misses, error, rounds, history, findings)
+    return Selection(estimate, misses, error, rounds, history, findings)
 
 
-def _run(
-    estimators: Sequence[Estimator], task: Task, history: list[dict[str, Any]], discount: float
-) -> tuple[list[Round], Array]:
+def _run(priors: Sequence[Prior], task: Task, history: list[dict[str, Any]]) -> tuple[list[Round], Array]:
     """The rounds that had a candidate, and the last one's mix. Their iterations are added to `history`."""
     journal, rounds = task.monitor.journal, []
-    for number, rows in groupby(sorted(estimators, key=lambda row: row.round), key=lambda row: row.round):
+    for number, rows in groupby(sorted(priors, key=lambda row: row.round), key=lambda row: row.round):
         candidates: State = {} if task.start is None else {START: task.start}
-        fits = []
+        fits, least = [], {START: 0.0}
         for row in (row for row in rows if row.applies(task)):
             with journal.stage(row.name) as stage:
-                fit = row.fit(task)
+                fit = _screened(row, task) if row.screened else row.fit(task)
             stage["settings"], stage["share"] = fit.settings, 0.0
             history += fit.history
+            journal.options_read += row.options
             if fit.candidates:
-                journal.options_read += row.options
                 candidates |= fit.candidates
+                least |= dict.fromkeys(fit.candidates, row.least_share)
                 fits.append((stage, list(fit.candidates), replace(fit, candidates={})))
             del fit
         if fits:
-            weights = _weights(task, candidates, fits, discount, costly=number > LOCAL_ROUND)
-            start = mixed(list(candidates.values()), np.array([*weights.values()]))
-            task = replace(task, start=start)
-            rounds.append(Round(number, weights, fits))
+            mix = _weights(task, list(candidates.values()), np.array([least[name] for name in candidates]))
+            start = mixed(list(candidates.values()), mix)
+            task = replace(task, start=start, trend=_trend(fits) or task.trend)
+            rounds.append(Round(number, dict(zip(candidates, mix.tolist(), strict=True)), fits))
             history += history_rows("mix", np.array([task.held.error(start, task.scale)]))
     assert task.start is not None
     return rounds, task.start
+
+
+def _screened(row: Prior, task: Task) -> Fit:
+    """The prior's fit if it beats the start by itself: first in the few pictures where that errs most, then in all.
+
+    Hidden samples lie in wider gaps than the real ones. There a plain fill gains as a part of a mix, by smoothing,
+    where in the real gaps it would lose.
+    """
+    assert task.start is not None
+    start, held, shape = task.start, task.held, task.start.shape[:-2]
+    area, count = math.prod(start.shape[-2:]), math.prod(shape)
+    losses, only = (
+        np.bincount(held.index // area, held.weight * held.residual(start) ** 2, count),
+        np.zeros(count, bool),
+    )
+    only[np.argsort(-losses, kind="stable")[: max(int(min(SCREENED_SHARE * count, SCREENED_ENTRIES / area)), 1)]] = True
+
+    def wins(fit: Fit, judges: HeldOut) -> bool:
+        return any(judges.error(each) < judges.error(start) for each in fit.candidates.values())
+
+    screening = replace(task, monitor=task.monitor.within("screening"), only=only.reshape(shape))
+    if only.all() or wins(row.fit(screening), held.among(only[held.index // area])):
+        fit = row.fit(task)
+        return fit if wins(fit, held) else Fit({})
+    return Fit({})
+
+
+def _weights(task: Task, estimates: list[Array], least: Array) -> Array:
+    """The share of each of the `estimates`, of which the start is the first. None gets less than its `least`."""
+    mix, gain = best_mix(task.held, [task.held.residual(each) for each in estimates])
+    if task.pattern == "gaps":  # whatever has a share is computed a second time
+        mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
+        if task.start is not None and gain < task.method.effort.price:
+            mix = np.eye(len(mix))[0]
+    return mix if (mix >= least).all() else least + (1 - least.sum()) * mix
 
 
 def _repeat(rounds: list[Round], task: Task) -> Task:
@@ -128,23 +162,9 @@ def _repeat(rounds: list[Round], task: Task) -> Task:
                 with task.monitor.journal.stage(f"{stage['name']}, on all samples"):
                     candidates |= fit.again(task)
         weights = np.array([step.weights[name] for name in candidates])
-        task = replace(task, start=mixed(list(candidates.values()), weights))
+        task = replace(task, start=mixed(list(candidates.values()), weights), trend=_trend(step.fits) or task.trend)
     return task
 
 
-def _weights(
-    task: Task, candidates: State, fits: list[tuple[Stage, list[str], Fit]], discount: float, costly: bool
-) -> dict[str, float]:
-    estimates = list(candidates.values())
-    mix = task.held.best_mix(estimates, discount)
-    if task.pattern == "gaps":
-        mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
-        price = 3 * task.method.effort.admm_price * costly  # the last rounds cost as much as a few iterations
-        if START in candidates and not task.held.pays(estimates, mix, discount, price):
-            mix = np.eye(len(mix))[0]
-    for _, names, fit in fits:
-        place = list(candidates).index(names[0])
-        if mix[place] < fit.least_share:
-            mix *= (1 - fit.least_share) / (1 - mix[place])
-            mix[place] = fit.least_share
-    return dict(zip(candidates, mix.tolist(), strict=True))
+def _trend(fits: list[tuple[Stage, list[str], Fit]]) -> Trend | None:
+    return next((fit.trend() for _, _, fit in fits if fit.trend), None)

@@ -20,10 +20,10 @@ class Uncertainty:
 
     def __init__(self, task: Task, chosen: Selection) -> None:
         self._model: ErrorModel | None = None
-        held, known = task.held, task.samples.weight > 0
+        held, known = task.held, task.samples.known
         if held.validates:
             self._model = fit_errors(
-                Clues(task, chosen.estimate, chosen.residuals()),
+                Clues(task, chosen.estimate, chosen.residuals(task)),
                 held,
                 chosen.misses,
                 task.samples.noise,
@@ -41,7 +41,7 @@ class Uncertainty:
         """The root-mean-square error that the model expects in the gaps of `task`, which has all the samples."""
         if self._model is None:
             return None
-        gaps = np.flatnonzero(passing_gaps(task.samples.weight > 0, task.problem.wanted))
+        gaps = np.flatnonzero(passing_gaps(task.samples.known, task.problem.wanted))
         some = np.sort(np.random.default_rng(task.method.seed).choice(gaps, SURVEYED))
         return float(np.sqrt(self._model.variance(Clues(task, estimate, residuals).at(some)).mean()))
 

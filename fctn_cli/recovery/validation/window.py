@@ -1,4 +1,4 @@
-"""The part of a task on which the costly, local estimators are tried, so that choosing costs the same at any size."""
+"""The part of a task on which the costly, local priors are tried, so that choosing costs the same at any size."""
 
 import math
 from dataclasses import replace
@@ -12,8 +12,6 @@ from fctn_cli.recovery.problem import State
 
 TRIAL_ENTRIES = 600_000
 LEAST_SIDE = 40
-# The rest of the work is cheap, so an ADMM iteration must bring up to DEARER times its usual gain, once it takes time.
-DEARER, CHEAP_ENTRIES = 4, 300_000
 PLACES = 7  # that are compared along each side of the picture
 
 
@@ -40,35 +38,29 @@ class _Trial(Monitor):
 def trial_window(task: Task) -> tuple[Task, Array]:
     """The task of the window that has most held-out samples, and which of them lie in it."""
     assert task.start is not None
-    shape, held, problem, effort = task.start.shape, task.held, task.problem, task.method.effort
+    shape, held, problem = task.start.shape, task.held, task.problem
     area = max(TRIAL_ENTRIES // math.prod(shape[:-2]), LEAST_SIDE**2)
     height = min(max(math.isqrt(area), area // shape[-1]), shape[-2])
     sides = height, min(area // height, shape[-1])
-    *others, row, column = np.unravel_index(held.index, shape)
+    row, column = np.unravel_index(held.index, shape)[-2:]
     tops, lefts = (np.linspace(0, n - side, PLACES).astype(int) for n, side in zip(shape[-2:], sides, strict=True))
     in_rows, in_columns = (
         (firsts[:, None] <= at) & (at < firsts[:, None] + side)
         for firsts, at, side in zip((tops, lefts), (row, column), sides, strict=True)
     )
     i, j = divmod(int(np.argmax((in_rows * held.weight) @ in_columns.T)), PLACES)
-    top, left, inside = int(tops[i]), int(lefts[j]), in_rows[i] & in_columns[j]
-    rows, columns = slice(top, top + sides[0]), slice(left, left + sides[1])
-    region = (*[slice(None)] * len(others), rows, columns)
-    start = task.start[region]
-    index = np.ravel_multi_index([at[inside] for at in (*others, row - top, column - left)], start.shape)
+    rows, columns = (slice(int(at), int(at) + side) for at, side in zip((tops[i], lefts[j]), sides, strict=True))
+    region = (*(slice(0, length) for length in shape[:-2]), rows, columns)
+    judges, inside = held.within(region, shape)
     axes = (*problem.axes[:-2], problem.axes[-2].part(rows), problem.axes[-1].part(columns))
     wanted = None if problem.wanted is None else problem.wanted[rows, columns]
-    # Where no picture shows the gaps, nothing else does the ADMM's work, and it keeps its usual price.
-    shown = np.asarray(task.samples.weight.any(tuple(range(len(others)))))[row, column].sum() > len(row) / 2
-    dearer = min(max(task.start.size / CHEAP_ENTRIES, 1), DEARER) if shown else 1
     window = replace(
         task,
         problem=replace(problem, observed=problem.observed[region], axes=axes, wanted=wanted),
-        method=replace(task.method, effort=replace(effort, admm_price=dearer * effort.admm_price)),
         monitor=_Trial(task.monitor),
         samples=task.samples.part(region),
-        held=replace(held.among(inside), index=index),
-        start=start,
+        held=judges,
+        start=task.start[region],
     )
     return recentred(window), inside
 

@@ -101,12 +101,12 @@ def test_bands_under_one_cloud_are_filled_from_other_dates_and_not_from_each_oth
 
 def test_like_pixels_follow_a_change_that_no_linear_regression_can():
     cover = random_field((64, 64, 1), (0.7, 0.7, 0))
-    truth = np.tanh(4 * (cover - np.array([-0.6, 0, 0.3, 0.8]))) + 0.02 * random_field((64, 64, 4), 0, seed=1)
+    truth = np.cos(np.arange(1, 5) * cover) + 0.02 * random_field((64, 64, 4), 0, seed=1)
     truth = np.concatenate([cover, truth], 2)
     observed = np.where(clouds(truth.shape, 0.2) & (np.arange(5) > 0), np.nan, truth)
     plain, alike = fill(observed), fill(observed, effort="normal")
-    assert alike.findings["regression"]["share_of_like_pixels"] > 0.5
-    assert rms(alike.values - truth) < 0.85 * rms(plain.values - truth)
+    assert alike.findings["mix"][1]["like pixels"] > 0.5
+    assert rms(alike.values - truth) < 0.7 * rms(plain.values - truth)
 
 
 def test_lost_dates_are_filled_as_the_dates_are_spaced():

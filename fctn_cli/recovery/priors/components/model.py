@@ -9,6 +9,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.priors.spectral.spectrum import Spectrum
+from fctn_cli.recovery.solvers.conjugate_gradients import conjugate_gradients
 from fctn_cli.tensor.transforms import dct_matrix, transform
 
 STEPS = 12  # of conjugate gradients in a round
@@ -94,22 +95,14 @@ class ComponentModel:
             local = at_each_pixel(covariance, gradient)
             return 0.1 * local + at_each_pixel(covariance, self._filtered(local / doubt, smooth) / doubt)
 
+        def system(scores: Array) -> Array:
+            return at_each_pixel(precision, scores) + self._filtered(scores, stiffness)
+
         pull = self.loadings.T @ self._residual() / self.noise
         step = at_each_pixel(covariance, pull)
         self.scores += step
         gradient = pull - at_each_pixel(precision, step) - self._filtered(self.scores, stiffness)
-        direction = preconditioned(gradient)
-        size = np.vdot(gradient, direction)
-        for _ in range(STEPS):
-            image = at_each_pixel(precision, direction) + self._filtered(direction, stiffness)
-            curvature = np.vdot(direction, image)
-            if not curvature > 1e-20:
-                return
-            self.scores += size / curvature * direction
-            gradient -= size / curvature * image
-            towards = preconditioned(gradient)
-            size, before = np.vdot(gradient, towards), size
-            direction = towards + size / before * direction
+        self.scores += conjugate_gradients(system, gradient, STEPS, [preconditioned])
 
     def _fit_loadings(self, freedom: Array) -> None:
         """Regress each picture's leave-one-out residuals on the scores. `freedom` is 1 − leverage at each sample."""

@@ -1,25 +1,21 @@
-"""The component model's row in the table of estimators."""
+"""The component model's row in the table of priors."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.priors.components.model import ComponentModel
-from fctn_cli.recovery.priors.task import Estimator, Fit, Task
+from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State, history_rows
-from fctn_cli.recovery.validation.hiding import HeldOut
+from fctn_cli.recovery.validation.stopping import follow
 
 MOST_COMPONENTS = 6  # the cost at each pixel grows with their square
 CLEAN = 0.03  # the median error, in the data's deviation, above which noise and not convergence limits the start
 GRAM_ENTRIES = 1 << 17  # of the start, from which its principal components are taken
 MOST_PICTURES = 1024  # more would make finding them the larger cost
-MOST_ROUNDS, WINDOW = 40, 4
-PRICE = 1.07  # the factor by which WINDOW rounds must lower the held-out error for more to follow
-
-
-def _median_error(held: HeldOut, estimate: Array) -> float:
-    return float(np.median(np.abs(held.residual(estimate))))
+MOST_ROUNDS, PATIENCE = 40, 4
 
 
 def _applies(task: Task) -> bool:
@@ -28,9 +24,10 @@ def _applies(task: Task) -> bool:
     pictures = math.prod(task.start.shape[:-2])
     if task.pattern != "scattered" or task.samples.noise or task.samples.doubtful or len(task.held.index) < 20:
         return False
-    if not (task.method.effort.tries_admm or task.problem.guide):  # in a hurry, it only makes up for small blocks
+    if not (task.method.effort.refines or task.problem.guide):  # in a hurry, it only makes up for small blocks
         return False
-    return 2 < pictures <= MOST_PICTURES and bool(_median_error(task.held, task.start) < CLEAN * task.held.values.std())
+    typical_error = np.median(np.abs(task.held.residual(task.start)))
+    return 2 < pictures <= MOST_PICTURES and bool(typical_error < CLEAN * task.held.values.std())
 
 
 def _principal_components(start: Array) -> tuple[Array, float]:
@@ -45,26 +42,25 @@ def _principal_components(start: Array) -> tuple[Array, float]:
 def _fit(task: Task) -> Fit:
     assert task.start is not None
     shape, held = task.start.shape, task.held
-    start, values, weight = (
-        each.reshape(-1, *shape[-2:]) for each in (task.start, task.samples.values, task.samples.weight)
+    start, values, known = (
+        each.reshape(-1, *shape[-2:]) for each in (task.start, task.samples.values, task.samples.known)
     )
     loadings, left_out = _principal_components(start)
     if left_out > 2 * held.error(start) ** 2:
         return Fit({})
 
     def solve() -> State:
-        model = ComponentModel(values, weight > 0, start, loadings, left_out)
-        # Either figure may stall for a while: the mean square hangs on a few pixels, and the median ignores them.
-        estimate, medians, errors = start, [_median_error(held, start)], [held.error(start, task.scale)]
-        for done in range(MOST_ROUNDS):
-            if done >= WINDOW and all(each[-1] * PRICE > each[-1 - WINDOW] for each in (medians, errors)):
-                break
-            model.improve()
-            estimate = model.estimate()
-            medians.append(_median_error(held, estimate))
-            errors.append(held.error(estimate, task.scale))
-            task.monitor.advance("trial", 0)
-        return {"estimate": estimate.reshape(shape), "errors": np.array(errors[1:])}
+        model = ComponentModel(values, known, start, loadings, left_out)
+
+        def guesses() -> Iterator[Array]:
+            for _ in range(MOST_ROUNDS):
+                model.improve()
+                task.monitor.advance("trial", 0)
+                yield model.estimate().ravel()[held.index]
+
+        residuals, _ = follow(held, guesses(), [start.ravel()[held.index]], task.method.effort.price, PATIENCE)
+        errors = [held.size_of(residual, shape, task.scale) for residual in residuals]
+        return {"estimate": model.estimate().reshape(shape), "errors": np.array(errors)}
 
     found = task.monitor.once("components", solve)
     settings = {"components": loadings.shape[1], "rounds": len(found["errors"])}
@@ -73,4 +69,4 @@ def _fit(task: Task) -> Fit:
     )
 
 
-ROWS = (Estimator("component kriging", 1, _applies, _fit, (), 120),)
+ROWS = (Prior("component kriging", 1, _applies, _fit, (), 120),)

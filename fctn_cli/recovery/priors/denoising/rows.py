@@ -1,4 +1,4 @@
-"""The denoiser's row in the table of estimators."""
+"""The denoiser's row in the table of priors."""
 
 import math
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.priors.denoising.components import denoise
-from fctn_cli.recovery.priors.task import Estimator, Fit, Task
+from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State
 
 NAME = "sliding cosines"
@@ -43,4 +43,4 @@ def _scale(task: Task) -> Array:
     return scale if whitened is None or whitened.size != scale.size else scale * whitened.reshape(scale.shape)
 
 
-ROWS = (Estimator(NAME, 0, _applies, _fit, (), 120),)
+ROWS = (Prior(NAME, 0, _applies, _fit, (), 120),)

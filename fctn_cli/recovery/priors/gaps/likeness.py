@@ -9,18 +9,68 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.compiled import vector_kernel
+from fctn_cli.parallel import each
+from fctn_cli.recovery.priors.gaps.field import krige
+from fctn_cli.recovery.priors.task import Fit, Prior, Task
+from fctn_cli.recovery.problem import State
 
-FERNS, DEPTH = 16, 12
+NAME = "like pixels"
+FERNS, DEPTH = 10, 12
 PARENT_SAMPLES = np.float32(12)  # a cell's mean is shrunk toward its parent's, which counts as this many samples
+SURVEYED, BINS = 2048, 16  # the samples that tell how much a trait explains, and the ranges of its values
+STEPS = 3  # of the multigrid solver
 
 
-def like_pixels(residual: Array, weight: Array, traits: Array, relevance: Array, rng: np.random.Generator) -> Array:
-    """For each pixel, the mean `residual` of other, like pixels. `traits` is traits × pixels, cut by `relevance`."""
+def like_pixels(residual: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
+    """For each pixel, the mean `residual` of other, like pixels. `traits` is traits × pixels."""
+    relevance = _explained(residual, weight, traits, rng)
     asked = rng.choice(len(traits), (FERNS, DEPTH), p=relevance / relevance.sum())
     cuts = np.median(traits[asked[..., None], rng.integers(traits.shape[1], size=(FERNS, DEPTH, 3))], -1)
     means = np.zeros(residual.shape, np.float32)
     _add_cell_means((residual * weight).ravel(), weight.ravel(), traits, asked, cuts, means.ravel())
     return means / FERNS
+
+
+def _explained(residual: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
+    """For each trait, the variance of the residual's means over ranges of its values. The link need not be linear."""
+    some = rng.choice(np.flatnonzero(weight), SURVEYED)
+    ordered = residual.ravel()[some][np.argsort(traits[:, some], 1)]
+    return ordered.reshape(len(traits), BINS, -1).mean(2).var(1, dtype=np.float64) + 1e-30
+
+
+def _fit(task: Task) -> Fit:
+    """What a linear regression misses, such as a harvest in one crop, is often the same at like pixels."""
+
+    def fill(task: Task) -> State:
+        assert task.start is not None and task.trend
+        shape, trend = task.start.shape, task.trend
+        start, values, weight = (
+            each.reshape(-1, *shape[-2:]) for each in (task.start, task.samples.values, task.samples.weight)
+        )
+        estimate, place = start.copy(), np.indices(shape[-2:], np.float32)
+
+        def one(picture: int) -> None:
+            predictors, prediction = trend.predictors[picture], trend.values.reshape(start.shape)[picture]
+            traits = np.concatenate([start[predictors[predictors >= 0]], prediction[None], place])
+            traits, known = traits.reshape(len(traits), -1), weight[picture] > 0
+            residual, rng = values[picture] - prediction, np.random.default_rng([task.method.seed, picture])
+            residual -= residual[known].mean()
+            # Like pixels may share the residual, or the value itself. Neither mean has seen its own pixel.
+            shifts = np.stack(
+                [like_pixels(residual + base, weight[picture], traits, rng) - base for base in (0, prediction)]
+            )
+            shares = np.linalg.lstsq(shifts[:, known].T, residual[known], rcond=1e-4)[0].clip(0, 2)
+            shared = prediction + np.tensordot(shares, shifts, 1)
+            shared += krige(values[picture] - shared, weight[picture], STEPS)[0]
+            np.copyto(estimate[picture], shared, where=~known)
+
+        list(each(one, np.flatnonzero(task.pictures.ravel() & (trend.predictors[:, 0] >= 0)).tolist()))
+        return {NAME: estimate.reshape(shape)}
+
+    return Fit(task.monitor.once(NAME, lambda: fill(task)), lambda task: task.monitor.once(NAME, lambda: fill(task)))
+
+
+ROWS = (Prior(NAME, 1, lambda task: bool(task.trend) and task.method.effort.refines, _fit, (), 110, screened=True),)
 
 
 @vector_kernel

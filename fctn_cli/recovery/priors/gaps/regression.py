@@ -7,7 +7,7 @@ as in imputation by chained equations (van Buuren and Groothuis-Oudshoorn, 2011)
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,6 @@ from fctn_cli.compiled import vector_kernel
 from fctn_cli.parallel import each, in_pieces
 from fctn_cli.recovery.pictures import blurred, seen_pixels
 from fctn_cli.recovery.priors.gaps.field import krige
-from fctn_cli.recovery.priors.gaps.likeness import like_pixels
 from fctn_cli.recovery.problem import State
 
 PAIRS, LONGEST_PAIR = 3000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
@@ -38,7 +37,7 @@ ABSENT = 0.8  # a picture is no predictor if it is this much more often missing 
 ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
 MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
 FAINT, TINY = np.float32(1e-3), np.float32(1e-20)  # the mean picture's weight there, and a guard against subnormals
-TRAITS = 12  # predictors that tell like pixels
+MAIN = 12  # predictors that are passed on, to tell like pixels
 MOST_TOGETHER = 8  # pictures that are filled at once, each without the others' news; they share the threads
 
 
@@ -81,8 +80,8 @@ class _Pairs:
 class Regression:
     """Fills the pictures that have both samples and gaps. `places` gives each picture's position along each axis.
 
-    A state holds the filled `pictures` and each one's `unexplained` variance. After a sweep it also has the samples'
-    `residuals` about the regression, and `alike`, the change to the fill that like pixels suggest.
+    A state holds the filled `pictures` and each one's `unexplained` variance. After a sweep it also has the
+    regression's `trend`, and each picture's main `predictors`.
     """
 
     def __init__(self, values: Array, weight: Array, places: Array, wanted: Array | None, seed: int) -> None:
@@ -120,10 +119,10 @@ class Regression:
         list(each(fill, self.gapped))
         return {"pictures": pictures, "unexplained": unexplained}
 
-    def sweep(self, state: State, with_likeness: Collection[int], advance: Callable[[float], None]) -> State:
+    def sweep(self, state: State, advance: Callable[[float], None]) -> State:
         """Fill every picture again, the clearest first. The arrays of `state` are not changed."""
         pictures, unexplained = np.where(self.weight > 0, self.values, state["pictures"]), state["unexplained"].copy()
-        residuals, alike = np.zeros_like(pictures), np.zeros(pictures.shape, np.float32)
+        trend, predictors = np.zeros_like(pictures), np.full((len(pictures), MAIN), -1)
         survey = _Pairs.among(self.seen, SURVEY_PAIRS, np.random.default_rng(self.seed)).differences(pictures)
         squares = np.einsum("kij,kij->k", self.values, self.values)
         variances = (squares + 3 * squares.sum() / self.counts.sum()) / (self.counts + 3)  # stand in if pairs are few
@@ -133,16 +132,10 @@ class Regression:
 
         def fill(target: int) -> tuple[Array, float]:
             rng, weight = np.random.default_rng([self.seed, target]), self.weight[target]
-            model = self._regress(target, pictures, unexplained, survey, spreads, rng)
-            residual = self.values[target] - model.prediction
-            estimate = krige(residual, weight, STEPS)[0]
-            residual -= np.float32(np.vdot(residual, weight) / self.counts[target])
-            residuals[target] = residual * weight
-            if target in with_likeness:
-                shared = like_pixels(residual, weight, *model.traits(pictures), rng)
-                shared += krige(self.values[target] - model.prediction - shared, weight, STEPS)[0]
-                alike[target] = (shared - estimate) * (1 - weight)
-            return np.where(weight > 0, self.values[target], model.prediction + estimate), model.unexplained
+            prediction, left, main = self._regress(target, pictures, unexplained, survey, spreads, rng)
+            trend[target], predictors[target, : len(main)] = prediction, main
+            estimate = krige(self.values[target] - prediction, weight, STEPS)[0]
+            return np.where(weight > 0, self.values[target], prediction + estimate), left
 
         together = min(MOST_TOGETHER, 2 * (len(pictures) // 32 + 1)) if len(pictures) >= MOST_TOGETHER else 1
         for first in range(0, len(self.gapped), together):
@@ -150,14 +143,19 @@ class Regression:
             for target, filled in zip(targets, list(each(fill, targets)), strict=True):
                 pictures[target], unexplained[target] = filled
             advance((first + len(targets)) / len(self.gapped))
-        return {"pictures": pictures, "unexplained": unexplained, "residuals": residuals, "alike": alike}
+        return {"pictures": pictures, "unexplained": unexplained, "trend": trend, "predictors": predictors}
 
     def _regress(
         self, target: int, pictures: Array, unexplained: Array, survey: Array, spreads: Array, rng: np.random.Generator
-    ) -> "_Model":
-        """Ridge regression toward the mean of the predictors, which counts near and well correlated ones most."""
+    ) -> tuple[Array, float, Array]:
+        """Ridge regression toward the mean of the predictors, which counts near and well correlated ones most.
+
+        Gives the prediction, the variance that it leaves, and the predictors with the largest terms.
+        """
         pairs = _Pairs.among(self.weight[target] > 0, PAIRS, rng)
         chosen, shares, in_gaps = self._predictors(target, survey, rng)
+        if not len(chosen):
+            return np.zeros_like(pictures[target]), float(spreads[target] ** 2), chosen
         # Learn mostly where the predictors are as complete as they are in the gaps.
         lacks = pairs.lacking(self.weight, chosen)
         excess = np.maximum(1 - in_gaps / (lacks.sum(1) / max(lacks.shape[1], 1) + 1e-6), 0)
@@ -183,7 +181,8 @@ class Regression:
             left = float(np.sum((response - coefficients @ design) ** 2)) / count
         prediction = np.tensordot(coefficients[len(chosen) :], filtered, 1)
         _add_weighted(pictures.reshape(len(pictures), -1), chosen, coefficients, prediction.ravel())
-        return _Model(prediction, left, chosen, np.abs(coefficients[: len(chosen)]) * spreads[chosen])
+        sizes = np.abs(coefficients[: len(chosen)]) * spreads[chosen]
+        return prediction, left, chosen[np.argsort(-sizes, kind="stable")[:MAIN]]
 
     def _predictors(self, target: int, survey: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """The best pictures first; their signed shares of the prior; and how much of each is missing in the gaps."""
@@ -193,27 +192,11 @@ class Regression:
         known = self.weight[target] > 0
         missing, in_gaps = (_missing_shares(self.missing, part, rng)[near] for part in (known, self.seen & ~known))
         correlation = survey[near] @ survey[target]
-        prior = (
-            (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * (in_gaps - missing < ABSENT) * (1.05 - in_gaps)
-        )
+        # A picture that shares no pixel with the target is no predictor: its fills there came from the target.
+        usable = (in_gaps - missing < ABSENT) & (missing < 1)
+        prior = (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * usable * (1.05 - in_gaps)
         best = np.argsort(-prior, kind="stable")[: min(PREDICTORS, np.count_nonzero(prior))]
         return near[best], np.copysign(prior[best] / prior[best].sum(), correlation[best]), in_gaps[best]
-
-
-@dataclass(frozen=True)
-class _Model:
-    prediction: Array
-    unexplained: float
-    predictors: Array
-    importance: Array  # the size of each predictor's term
-
-    def traits(self, pictures: Array) -> tuple[Array, Array]:
-        """What tells like pixels, and how much each counts: the main predictors, the prediction, and the position."""
-        main = np.argsort(-self.importance, kind="stable")[:TRAITS]
-        own = [self.prediction, *np.indices(self.prediction.shape, np.float32)]
-        traits = np.stack([*(pictures[k] for k in self.predictors[main]), *own])
-        relevance = 4 * self.importance[main].astype(np.float64) / (self.importance[main].sum() + 1e-30)
-        return traits.reshape(len(traits), -1), np.append(relevance, np.ones(len(own)))
 
 
 def _missing_shares(missing: Array, part: Array, rng: np.random.Generator) -> Array:

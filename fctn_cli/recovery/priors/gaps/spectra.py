@@ -2,16 +2,17 @@
 
 The spectrum of a small tile follows the direction of its edges and the speed of its motion, which a field that is
 fitted to a whole picture cannot. Message passing, which serves scattered samples, diverges in a gap, so the system is
-solved by flexible conjugate gradients (Notay, 2000).
+solved by conjugate gradients.
 """
 
-from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.priors.spectral.basis import cosine_basis, learned_basis
 from fctn_cli.recovery.priors.spectral.spectrum import Spectrum
+from fctn_cli.recovery.solvers.conjugate_gradients import conjugate_gradients
 from fctn_cli.tensor.transforms import transform
 
 STEPS = 7  # of conjugate gradients
@@ -55,18 +56,8 @@ def _solve(start: Array, free: Array, coefficients: Array, basis: list[Array], s
         result *= free
         return result
 
-    estimate, residual = start.copy(), -filtered(coefficients, 1 / power)
-    earlier: deque[tuple[Array, Array, float]] = deque(maxlen=3)
-    for step in range(STEPS):
-        direction = filtered(transform(residual[None], basis), preconditioners[step % len(preconditioners)])
-        for old, old_image, old_curvature in earlier:
-            direction -= float(np.vdot(direction, old_image)) / old_curvature * old
-        image = filtered(transform(direction[None], basis), 1 / power)
-        curvature = float(np.vdot(direction, image))
-        if not curvature > 1e-20:
-            break
-        length = float(np.vdot(residual, direction)) / curvature
-        estimate += length * direction
-        residual -= length * image
-        earlier.append((direction, image, curvature))
-    return estimate
+    def through(gain: Array) -> Callable[[Array], Array]:
+        return lambda values: filtered(transform(values[None], basis), gain)
+
+    residual = -filtered(coefficients, 1 / power)
+    return start + conjugate_gradients(through(1 / power), residual, STEPS, [through(gain) for gain in preconditioners])

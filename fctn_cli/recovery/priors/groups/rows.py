@@ -1,6 +1,7 @@
-"""The group estimator's row in the table of estimators."""
+"""The group estimator's row in the table of priors."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -13,9 +14,9 @@ from fctn_cli.recovery.priors.groups.matching import Search
 from fctn_cli.recovery.priors.groups.solver import GroupSolver, Plan
 from fctn_cli.recovery.priors.motion.clips import MOST_COLOURS, as_clip
 from fctn_cli.recovery.priors.motion.rows import video_axis
-from fctn_cli.recovery.priors.task import Estimator, Fit, Task
-from fctn_cli.recovery.problem import State, history_rows
-from fctn_cli.recovery.validation.hiding import HeldOut
+from fctn_cli.recovery.priors.task import RESOLVED, Fit, Prior, Task
+from fctn_cli.recovery.problem import Samples, State, history_rows
+from fctn_cli.recovery.validation.stopping import follow
 
 PLANS = {
     "quick": Plan(
@@ -30,8 +31,7 @@ PLANS = {
         steps=36, noisy_steps=6, filters=3, rematch=3, layouts=3, price=0.002,
     ),
 }  # fmt: skip
-TRIAL_STEPS = 3  # the fewest by which a run is judged
-RESOLVED = 1 / 30  # of the noise's variance: a smaller squared error is lost in the held-out samples' own noise
+PATIENCE = 3  # the fewest steps by which a run is judged
 GAP_ERROR = 2  # the error in gaps lies in a few places, where it is about this many times the mean
 LEAST_SIDE = 24  # a smaller picture has too few patches to choose from
 LEAST_HELD = 50  # fewer held-out samples cannot tell a gain from chance
@@ -49,7 +49,7 @@ def _applies(task: Task) -> bool:
 def _promising(task: Task) -> bool:
     """Whether a few steps could gain enough to repay loading the kernels: on photos and video, short of heavy noise."""
     assert task.start is not None
-    if task.problem.likelihood.sigma or _own_square(task) < RESOLVED * task.samples.noise:
+    if task.problem.likelihood.sigma or task.start_error <= math.sqrt(RESOLVED * task.samples.noise):
         return False
     if task.pattern == "gaps" and video_axis(task) is None:
         return False
@@ -57,18 +57,10 @@ def _promising(task: Task) -> bool:
     return math.prod(shape[:-2]) <= MOST_COLOURS * (1 if axis is None else shape[axis])
 
 
-def _own_square(task: Task) -> float:
-    """The start's mean squared error, without the samples' noise."""
-    assert task.start is not None
-    return task.held.error(task.start) ** 2 - task.samples.noise
-
-
 def _fit(task: Task) -> Fit:
     """One candidate for each way to see the array as a clip, as far as the plan goes."""
     assert task.start is not None and task.method.effort.groups
-    plan, noise = PLANS[task.method.effort.groups], task.samples.noise
-    error = math.sqrt(max(_own_square(task), noise * RESOLVED, 1e-10))
-    error *= GAP_ERROR if task.pattern == "gaps" else 1
+    plan, error = PLANS[task.method.effort.groups], task.start_error * (GAP_ERROR if task.pattern == "gaps" else 1)
     fit, runs = Fit({}, settings={"penalty": task.method.penalty or "log", "iterations": {}}), {}
     for axis in frame_axes(task.start, task.problem.axes)[: plan.layouts]:
         name = "groups" if axis is None else f"groups along axis {task.problem.origin[axis]}"
@@ -89,24 +81,26 @@ def _prepare(task: Task, plan: Plan, frame_axis: int | None, error: float) -> tu
     assert task.start is not None
     level, scale = (task.spectral[0].levels.level, task.scale) if task.spectral else (task.level, None)
     layout, samples = Layout(task.start.shape, frame_axis, level, scale), task.samples
-    framed = replace(samples, values=layout.clip(samples.values), weight=as_clip(samples.weight, frame_axis))
+    inlier = None if samples.inlier is None else as_clip(samples.inlier, frame_axis)
+    framed = Samples(layout.clip(samples.values), as_clip(samples.known, frame_axis), samples.noise, inlier)
     return layout, GroupSolver(layout.clip(task.start), framed, error, plan, task.method, task.monitor)
 
 
 def _try(task: Task, plan: Plan, frame_axis: int | None, error: float, others: list[Array]) -> State:
     """Iterate for as long as the steps add enough to what the `others` already give."""
     (layout, solver), held = _prepare(task, plan, frame_axis, error), task.held
-    guesses, errors = [other.ravel()[held.index] for other in others], []
-    scale = 1 if task.scale is None else task.scale.ravel()[held.index // math.prod(layout.shape[-2:])]
-    mixes = [_error_of_mix(held, guesses)]
-    for step, estimate in enumerate(solver.iterate(), 1):
-        guess = layout.standard_at(estimate, held.index)
-        errors.append(math.sqrt(np.average(((held.values - guess) * scale) ** 2, weights=held.weight + 1e-30)))
-        mixes.append(_error_of_mix(held, [*guesses, guess]))
-        span = max(TRIAL_STEPS, step // 2)
-        if not task.samples.noise and step >= span and mixes[-1 - span] <= mixes[-1] * 10 ** (plan.price * span / 20):
-            break
-    return {"estimate": layout.standard(solver.finished(estimate)), "errors": np.array(errors)}
+    latest: list[Array] = []
+
+    def guesses() -> Iterator[Array]:
+        for estimate in solver.iterate():
+            latest[:] = [estimate]
+            yield layout.standard_at(estimate, held.index)
+
+    # Under noise there are few steps, and only the filter after them shows their gain.
+    price = -math.inf if task.samples.noise else plan.price
+    residuals, _ = follow(held, guesses(), [other.ravel()[held.index] for other in others], price, PATIENCE)
+    errors = [held.size_of(residual, layout.shape, task.scale) for residual in residuals]
+    return {"estimate": layout.standard(solver.finished(latest[0])), "errors": np.array(errors)}
 
 
 def _repeat(task: Task, plan: Plan, frame_axis: int | None, error: float, steps: int) -> State:
@@ -114,10 +108,4 @@ def _repeat(task: Task, plan: Plan, frame_axis: int | None, error: float, steps:
     return {"estimate": layout.standard(solver.finished(next(islice(solver.iterate(), steps - 1, None))))}
 
 
-def _error_of_mix(held: HeldOut, guesses: list[Array]) -> float:
-    """The error of the best mix of some `guesses` at the held-out samples."""
-    judge = replace(held, index=np.arange(len(held.index)))
-    return judge.error(judge.best_mix(guesses) @ np.array(guesses))
-
-
-ROWS = (Estimator("groups", 5, _applies, _fit, ("effort", "penalty"), 120),)
+ROWS = (Prior("groups", 5, _applies, _fit, ("effort", "penalty"), 120),)

@@ -19,10 +19,10 @@ GRAIN = 1e-5  # a smaller squared difference, in the unit range, tells no flow f
 UNRELATED = 0.35  # two frames lie across a cut if the flow leaves this share of their variance unexplained
 
 
-def patch_holes(clip: Array, known: Array) -> Array:
-    """Fill the holes of each frame from the frames before and after it. `clip` holds a first guess in them."""
+def patch_holes(clip: Array, known: Array, asked: Array) -> Array:
+    """Fill the holes of the `asked` frames from the frames before and after it. `clip` holds a first guess in them."""
     clip, trust = clip.copy(), np.asarray(known.all(1), np.float32)
-    holed = np.flatnonzero(~known.all((1, 2, 3)))
+    holed = np.flatnonzero(asked & ~known.all((1, 2, 3)))
     for last in (False, True) if len(holed) else ():  # a third round gains little
         patched = list(each(partial(_patched, clip, known, trust, as_bytes(clip.mean(1)), last), holed))
         for frame, (picture, own_trust) in zip(holed, patched, strict=True):
@@ -73,7 +73,7 @@ def between(first: Array, last: Array, shares: Array) -> Array | None:
     """
     grey = as_bytes(np.stack([first.mean(0), last.mean(0)]))
     pairs = [(flow(grey[0], grey[1], fine), flow(grey[1], grey[0], fine)) for fine in (True, False)]
-    if min(_unexplained(first, last, pairs[0][0]), _unexplained(last, first, pairs[0][1])) > UNRELATED:
+    if _unrelated(first, last, *pairs[0]):
         return None
 
     def frame(share: float) -> Array:
@@ -83,6 +83,18 @@ def between(first: Array, last: Array, shares: Array) -> Array | None:
         return _weighted_mean([guess for moves in flows for guess in _from_both_ends(first, last, moves, share)])
 
     return np.stack([frame(share) for share in shares.tolist()])
+
+
+def is_cut(first: Array, last: Array) -> bool:
+    """Whether two frames show different scenes."""
+    if _unexplained(first, last, np.zeros((2, *first.shape[1:]), np.float32)) <= UNRELATED:
+        return False
+    grey = as_bytes(np.stack([first.mean(0), last.mean(0)]))
+    return _unrelated(first, last, flow(grey[0], grey[1]), flow(grey[1], grey[0]))
+
+
+def _unrelated(first: Array, last: Array, forward: Array, backward: Array) -> bool:
+    return min(_unexplained(first, last, forward), _unexplained(last, first, backward)) > UNRELATED
 
 
 def _from_both_ends(first: Array, last: Array, moves: Array, share: float) -> list[tuple[Array, Array]]:

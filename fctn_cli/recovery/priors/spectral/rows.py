@@ -1,9 +1,9 @@
-"""The spectral model's rows in the table of estimators."""
+"""The spectral model's rows in the table of priors."""
 
 from functools import partial
 
 from fctn_cli.recovery.priors.spectral.fit import fit_tiles
-from fctn_cli.recovery.priors.task import Estimator, Fit, Task
+from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State, history_rows
 from fctn_cli.recovery.tiles import Tiling
 
@@ -45,8 +45,8 @@ def _tiles(task: Task) -> Fit:
     return Fit(candidates, settings={"sides": [side for side, _ in tilings]})
 
 
-WHOLE = Estimator("spectral filter", 0, lambda task: task.pattern == "scattered", _whole, ("effort",), 120)
-TILES = Estimator(
+WHOLE = Prior("spectral filter", 0, lambda task: task.pattern == "scattered", _whole, ("effort",), 120)
+TILES = Prior(
     "regional spectra", 0, lambda task: task.pattern == "scattered" and bool(_tilings(task)), _tiles, ("effort",), 120
 )
 ROWS = (WHOLE, TILES)
