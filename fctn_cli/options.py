@@ -253,6 +253,16 @@ class Options:
             applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"
+    lines: Annotated[
+        Literal["auto", "keep"],
+        Flag(
+            ("robust",),
+            METHOD,
+            "WHAT",
+            "auto (default) mends stripes and dead lines. keep takes no row or column for faulty.",
+            applies="only to the default method, and where there is something to restore",
+        ),
+    ] = "auto"
     scale: Annotated[
         Literal["auto", "linear", "log", "angle"],
         Flag(

@@ -38,6 +38,8 @@ def run_command(command: str, input: Path, flags: dict[str, Any]) -> None:
 def closing_words(report: dict[str, Any]) -> str:
     """A job's figures, its method, and how many warnings its report holds."""
     words = [", ".join(form.format(report[key]) for key, form in FIGURES.items() if report.get(key) is not None)]
+    if count := len({(line["along"], line["index"]) for line in report.get("lines") or ()}):
+        words.append(f"Changed {count} faulty line{'s' * (count > 1)}, which --lines keep would leave")
     if method := report.get("summary") or ", ".join(dict.fromkeys(stage["name"] for stage in report.get("stages", ()))):
         words.append(f"Method: {method}")
     if count := len(report.get("warnings", ())):

@@ -7,8 +7,10 @@ import pytest
 from skimage import data
 
 import fctn_cli
+from fctn_cli.cli import run
 from fctn_cli.recovery.calibration.lines import search
 from fctn_cli.recovery.calibration.lines.search import find_lines
+from fctn_cli.recovery.measurement.mask import find_holes
 from tests.scenes import psnr, sampled, scene, unit
 
 TRUTH = 0.2 + 0.6 * scene((72, 80, 8))
@@ -138,3 +140,23 @@ def test_blocks_share_one_sensor_and_leave_no_seam(monkeypatch):
     for axes in ((0, 2), (1, 2)):
         errors = [np.sqrt(np.mean((each.values - TRUTH) ** 2, axes)) for each in (blocks, whole)]
         assert np.all(errors[0] < 1.25 * errors[1])
+
+
+@pytest.mark.parametrize("lines", ["auto", "keep"])
+def test_the_closing_line_counts_the_lines_unless_they_are_kept(lines, tmp_path, capsys):
+    observed = TRUTH.copy()
+    observed[:, [9, 30, 47], 2:4] += 0.1
+    np.save(source := tmp_path / "in.npy", observed)
+    assert run(["robust", str(source), "-o", str(tmp_path / "out.npy"), "--effort", "fast", "--lines", lines]) == 0
+    said, offset = capsys.readouterr().err, np.median((np.load(tmp_path / "out.npy") - TRUTH)[:, 30, 2])
+    assert ("Changed 3 faulty lines" in said) == (lines == "auto")
+    assert "--lines had no effect" not in said
+    assert offset == pytest.approx(0.1 * (lines == "keep"), abs=0.003)
+
+
+def test_a_pixel_that_chance_left_without_a_sample_is_not_dead():
+    known = np.random.default_rng(1).random((60, 144, 176)) < 0.2
+    known[:, 11, 12] = False
+    assert not find_holes(known).any()
+    known[:, [40, 90], [7, 99]] = False
+    assert find_holes(known).sum() == 3 * 60

@@ -125,7 +125,13 @@ class Settings(Options, BaseModel):
 
     def likelihood(self, step: float = 0.0) -> Likelihood:
         outliers = self.outliers if self.command == "robust" or self.robust else None
-        return Likelihood(noisy=self.command != "complete", outliers=outliers, step=step, noise=self.noise)
+        return Likelihood(
+            noisy=self.command != "complete",
+            outliers=outliers,
+            step=step,
+            noise=self.noise,
+            lines=self.lines == "auto",
+        )
 
     def for_axes(self, order: tuple[int, ...]) -> Self:
         """The settings for values whose axes are the file's in that `order`. Users count axes as the file does."""

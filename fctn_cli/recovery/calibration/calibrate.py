@@ -42,7 +42,7 @@ def calibrate(
     sensor, dates, guides = None, None, {}
     if likelihood.outliers and not (likelihood.step or method.paper):
         monitor.advance("sensor", 0)
-        sensor = learn_sensor(values, (low, high), seen, likelihood.noise, scale.unit, journal)
+        sensor = learn_sensor(values, (low, high), seen, likelihood, scale.unit, journal)
     if likelihood.outliers == "regions":
         with journal.stage("levels of the dates"):
             dates, warnings = learn_dates(Cube(values, stated.axes), (sensor.span if sensor else high - low) or 1.0)

@@ -42,7 +42,10 @@ def find_holes(known: Array) -> Array:
     # Dead pixels: far more pixels lack a sample in every picture than chance explains.
     by_chance = anywhere.size * (1 - rate) ** pictures
     dead = ~anywhere & ~holes.reshape(pictures, *anywhere.shape).all(0)
-    if pictures > 1 and np.count_nonzero(dead) > 2 * by_chance + 4 * math.sqrt(by_chance):
+    count = int(np.count_nonzero(dead))
+    # by_chanceⁿ / n! bounds the chance of n or more. It decides where less than one is expected.
+    rare = count * math.log(by_chance + 1e-300) - math.lgamma(count + 1) < math.log(1e-3) or by_chance > 1
+    if pictures > 1 and rare and count > 2 * by_chance + 4 * math.sqrt(by_chance):
         holes |= dead
     return holes
 

@@ -121,8 +121,9 @@ def _examine(suspects: Suspects, values: Array, filled: Array, peers: Peers, end
     # A shared line may be a road or a rule, unless the scene is seen through it. All pictures add to that evidence.
     precision = np.bincount(line, fit.slope_error**-2)[line]
     slope = np.bincount(line, fit.slope * fit.slope_error**-2)[line] / precision
-    transparent = (np.minimum(slope - 2 * precision**-0.5, fit.gain) > OPAQUE) & ~suspects.at_edge
-    shared |= (slope < OPAQUE) & (np.bincount(line)[line] > 1)  # a road may be brighter in one band, but hides in all
+    margin = 2 * precision**-0.5
+    transparent = (np.minimum(slope - margin, fit.gain) > OPAQUE) & ~suspects.at_edge
+    shared |= (slope + margin < OPAQUE) & (np.bincount(line)[line] > 1)  # a road hides the scene in every band
     # The shorter a stretch, the more places there are for the scene to fit it by chance.
     share = (fit.stop - fit.start) / values.shape[-1]
     doubt = np.where(share < 1, np.maximum(share**-0.5, DOUBT), 1) * np.where(shared, DOUBT, 1)

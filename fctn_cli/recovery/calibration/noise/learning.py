@@ -9,6 +9,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.recovery.calibration.lines.search import Lines, find_lines, picture_groups
 from fctn_cli.recovery.calibration.noise.fit import fit_noise
 from fctn_cli.recovery.calibration.noise.probe import CELLS, SIDE, measure_noise
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.noise_models import Gaussian, Poisson, Variances
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.measurement.sensor import Sensor, mended
@@ -24,19 +25,19 @@ NEGLIGIBLE = 0.0025  # of the range: fainter noise is not worth a word
 
 
 def learn_sensor(
-    observed: Grid, limits: tuple[float, float], seen: Array, name: str, unit: float, journal: Journal
+    observed: Grid, limits: tuple[float, float], seen: Array, likelihood: Likelihood, unit: float, journal: Journal
 ) -> Sensor:
-    """`limits` are the extreme samples, `seen` marks the pixels with any, and `name` is a model or "auto".
+    """`limits` are the extreme samples, `seen` marks the pixels with any, and `likelihood` is what the user stated.
 
     The journal's figures are multiplied by `unit`, to be in the data's units.
     """
-    others = observed.shape[2:]
+    others, name = observed.shape[2:], likelihood.noise
     patches, groups = _patches(seen, math.prod(others)), list(picture_groups(others, MOST_PICTURES))
     low, high = _plausible_range(observed, patches, groups, limits)
     if low == high:
         return Sensor(Lines.none(observed.shape), Gaussian(), np.ones(others), np.zeros(others, bool), True, 0.0)
     with journal.stage("faulty lines"):
-        lines = find_lines(observed, low, high)
+        lines = find_lines(observed, low, high) if likelihood.lines else Lines.none(observed.shape)
     with journal.stage("noise model"):
         table, exact = np.zeros((3, *others, CELLS)), True
         for group in groups:
@@ -50,7 +51,7 @@ def learn_sensor(
         measured = Variances(low + (high - low) * means, (high - low) ** 2 * variances, counts, low)
         # Errors of prediction and missed outliers would pass for noise that grows with the signal.
         fitted = fit_noise(measured, "gaussian" if name == "auto" and not exact else name) if variances.any() else None
-    journal.options_read.append("noise")
+    journal.options_read += ["noise", "lines"]
     journal.figures["lines"] = lines.listed(unit)
     if fitted is None:
         if name == "rician" and low < 0:
