@@ -8,7 +8,7 @@ from scipy.ndimage import convolve, gaussian_filter
 
 import fctn_cli
 from fctn_cli.recovery.measurement.noise_models import Poisson, Rician
-from fctn_cli.recovery.priors.denoising.components import denoise
+from fctn_cli.recovery.priors.denoising.components import first_estimate
 from tests.scenes import psnr, sampled, scene, unit
 
 TRUTH = scene((48, 52, 12))
@@ -145,7 +145,7 @@ def test_odd_shapes(shape, noise):
 def test_the_denoiser_finds_the_subspace_of_many_bands():
     spectra = gaussian_filter(normal((3, 80)), (0, 5))
     truth = np.moveaxis(10 * (TRUTH[..., ::4] @ spectra), 2, 0)
-    error = denoise(truth + normal(truth.shape, 1), np.ones((80, 1, 1)), lambda done: None) - truth
+    error = first_estimate(truth + normal(truth.shape, 1)) - truth
     assert error.std() < 0.1
 
 

@@ -1,1 +1,1 @@
-"""An estimator for dense noise: a Wiener filter on sliding cosine transforms of the pictures' principal components."""
+"""Estimators for dense noise: sliding cosine transforms for a first estimate, and then groups of similar patches."""

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.priors.denoising.components import denoise
+from fctn_cli.recovery.priors.denoising.components import first_estimate
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State
 
@@ -31,7 +31,7 @@ def _fit(task: Task) -> Fit:
         sampling = float(np.vdot(jumps, jumps) - np.vdot(jumps, residual)) / jumps.size
         sigma = math.sqrt(samples.noise + max(sampling, 0))
         advance = partial(task.monitor.advance, "tiles")
-        return {NAME: sigma * denoise((prior + jumps) / sigma, _scale(task), advance)}
+        return {NAME: sigma * first_estimate((prior + jumps) / sigma, scale=_scale(task), advance=advance)}
 
     return Fit(task.monitor.once(NAME, compute))
 
