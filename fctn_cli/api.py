@@ -8,17 +8,19 @@ import time
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Grid
 from fctn_cli.compression.archive import write_archive
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, check_measurements, guess_axes, parse_axes, undeclared_nodata
+from fctn_cli.files import Header, check_measurements, guess_axes, parse_axes
 from fctn_cli.files.axes import has_plane
+from fctn_cli.files.joint import Joined, JointHeader, parts_of, split
 from fctn_cli.files.labels.data_array import header_of, is_data_array, lined_up
+from fctn_cli.files.labels.xarray_results import at_dates, calendar_of, gathered, is_dataset, laid_like, with_values
 from fctn_cli.jobs.reports.notices import doubts_about_gaps
 from fctn_cli.jobs.reports.report import Report, make_report
 from fctn_cli.jobs.single.archiving import encode_grid
@@ -29,14 +31,17 @@ from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.restoration import only_at, result_header, shown_pixels, told
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.jobs.single.survey import Survey, find_step, survey
+from fctn_cli.jobs.single.survey import find_step, survey
+from fctn_cli.jobs.single.timeline import Timeline
+from fctn_cli.jobs.single.units import Units
+from fctn_cli.jobs.single.variables import fit_together, left_out, of_one_shape, with_guess
 from fctn_cli.keywords import with_keywords
 from fctn_cli.options import ARRAY_OPTIONS, COMMAND_OPTIONS, RESTORING
 
 
 @dataclass(frozen=True)
 class Restored:
-    """What `restore` gives. The arrays are laid out like its input, and are DataArrays if that is one."""
+    """What `restore` gives. The arrays are laid out like its input, and are DataArrays or Datasets if that is one."""
 
     values: Any
     error: Any  # each entry's standard error, in the data's units; None with error=False or the paper's preset
@@ -44,15 +49,30 @@ class Restored:
     report: Report  # as the command's, without the keys that concern files or a truth
 
 
+class _Input(NamedTuple):
+    data: Any  # as it was given
+    values: Array  # canonical
+    header: Header
+
+
+class _Run(NamedTuple):
+    arrays: list[tuple[Array, Array | None, Array | None]]  # for each variable: values, errors and outliers
+    header: Header
+    days: tuple[float, ...]  # of the values and errors, if they are not the input's
+    results: Report  # the method's part of the report
+    notes: list[str]  # the notices that are not warnings
+
+
 @with_keywords(*RESTORING)
 def restore(
-    data: ArrayLike, mask: ArrayLike | None = None, *, command: str | None = None, error: bool = True, **options: Any
+    data: Any, mask: ArrayLike | None = None, *, command: str | None = None, error: bool = True, **options: Any
 ) -> Restored:
     """Restore `data` as `command` does: "complete", "robust" or "quantize". `options` are that command's flags.
 
     By default the command is "complete", or "robust" if an option such as `outliers` or `noise` asks for it.
     Missing entries and `mask` are as for `complete`. An `xarray.DataArray` gives its axes' roles and coordinates,
-    and its labels come back on the results. Doubts about the result are raised as warnings, and kept in the report.
+    and its labels come back on the results. The variables of a `Dataset` are restored together, as by --dataset all.
+    Doubts about the result are raised as warnings, and kept in the report.
 
     >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
     >>> seen = np.random.default_rng(0).random(ramp.shape) < 0.5
@@ -60,21 +80,27 @@ def restore(
     >>> bool(np.abs(restored.values - ramp).mean() < 0.2), float(restored.error[seen].max())
     (True, 0.0)
     """
-    started, labelled = time.perf_counter(), is_data_array(data)
-    settings = _restoring(command, error, options)
-    if labelled and is_data_array(mask):
-        mask = lined_up(mask, data)
-    values, header = _canonical(data, mask, settings.axes, header_of(data) if labelled else None, settings.missing)
-    check_measurements(header, "The array")
-    found = _survey(values)
-    doubts = undeclared_nodata(values, found.low, found.high) + doubts_about_gaps(settings, header, found)
-    restored, notes = _run(values, header, found, settings)
-    results = restored.report | {"warnings": doubts + restored.report["warnings"]}
-    for line in (*results["warnings"], *notes):
+    started, settings = time.perf_counter(), _restoring(command, error, options)
+    inputs, left = _variables(data, mask, settings) if is_dataset(data) else ([_opened(data, mask, settings)], [])
+    for each in inputs:
+        check_measurements(each.header, "The array")
+    header, values = inputs[0].header, inputs[0].values
+    if len(inputs) > 1:
+        header = JointHeader.of([each.header for each in inputs])
+        values = Joined([each.values for each in inputs], header)[()]
+    run = _run(values, header, settings, checks=True)
+    for line in (*run.results["warnings"], *run.notes, *left):
         warnings.warn(line, stacklevel=3)
-    report = make_report(settings, header, started, results)
+    report = make_report(settings, run.header, started, run.results)
     report["settings"] = {name: value for name, value in report["settings"].items() if name in ARRAY_OPTIONS}
-    return replace(_labelled_like(data, restored) if labelled else restored, report=report)
+    parts = [_labelled(each, run.days, *arrays) for each, arrays in zip(inputs, run.arrays, strict=True)]
+    if not is_dataset(data):
+        return Restored(*parts[0], report)
+    names = [each.data.name for each in inputs]
+    values, errors, outliers = (
+        gathered(data, dict(zip(names, kind, strict=True))) for kind in zip(*parts, strict=True)
+    )
+    return Restored(values if run.days else data.assign(values), errors, outliers, report)
 
 
 @with_keywords("complete")
@@ -147,6 +173,24 @@ def _restoring(command: str | None, error: bool, options: dict[str, Any]) -> Set
     return Settings.parse(command=command, input="array", save_error="array" if wants_error else None, **options)
 
 
+def _opened(data: Any, mask: Any, settings: Settings) -> _Input:
+    labels = header_of(data).with_metadata(calendar=calendar_of(data)) if is_data_array(data) else None
+    mask = lined_up(mask, data) if labels and is_data_array(mask) else mask
+    return _Input(data, *_canonical(data, mask, settings.axes, labels, settings.missing))
+
+
+def _variables(dataset: Any, mask: Any, settings: Settings) -> tuple[list[_Input], list[str]]:
+    """Those of a Dataset's variables that can be restored together, and a notice if there are others."""
+    cubes = {name: each for name, each in dataset.data_vars.items() if each.ndim > 1 and each.dtype.kind in "iuf"}
+    inputs: dict[str, _Input] = {}
+    for name in of_one_shape({name: each.shape for name, each in cubes.items()}, takes_all=True):
+        inputs[name] = _opened(cubes[name], mask, settings)
+        settings = with_guess(settings, inputs[name].header)
+    kept = fit_together({name: each.header for name, each in inputs.items()}, True, settings.scale)
+    others = [str(name) for name in cubes if name not in kept]
+    return [inputs[name] for name in kept], [left_out(list(map(str, kept)), others)] * bool(others)
+
+
 def _canonical(
     array: ArrayLike,
     mask: ArrayLike | None,
@@ -193,48 +237,63 @@ def _as_given(values: Array, header: Header) -> Array:
     return np.ascontiguousarray(values.transpose(np.argsort(header.order)))
 
 
-def _survey(values: Array) -> Survey:
-    found = survey(values)
-    if not found.samples:
-        raise InputError("The array has no observed entry. The mask must be True where an entry is observed.")
-    return found
-
-
 def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: dict[str, Any]) -> Array:
     settings = Settings.parse(command=command, input="array", **options)
-    values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
-    restored, _ = _run(values, header, _survey(values), settings)
-    for line in restored.report["warnings"]:
+    if settings.every:  # only labels can give the dates
+        _, values, header = _opened(array, mask, settings)
+    else:
+        values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
+    run = _run(values, header, settings, checks=False)
+    for line in run.results["warnings"]:
         warnings.warn(line, stacklevel=4)
-    return np.asarray(restored.values)
+    return run.arrays[0][0]
 
 
-def _run(values: Array, header: Header, found: Survey, settings: Settings) -> tuple[Restored, list[str]]:
-    """Plain arrays with the method's part of the report, and the notices that are not warnings."""
+def _run(original: Array, header: Header, settings: Settings, checks: bool) -> _Run:
+    """Restore canonical values. With `checks`, the warnings include doubts about the input."""
+    timeline, units = Timeline.of(header, settings.every, "the array"), Units(original, header, settings)
+    values = units.standard(original)[()]
+    if not (found := survey(values)).samples:
+        raise InputError("The array has no observed entry. The mask must be True where an entry is observed.")
+    doubts = units.doubts(values, found) + doubts_about_gaps(settings, header, found) if checks else []
     solving, step = settings.for_axes(header.order), find_step(values) if settings.command == "quantize" else 0.0
     instrument = find_instrument(settings, header, values, found)
-    plan = make_plan(values, solving, (6 if settings.save_error else 4) * values.nbytes, instrument)
-    outcome = restore_grid(values, found, solving, step, plan, Shelf(), no_progress, header.labelled_axes)
-    shown, header = shown_pixels(found, settings), result_header(header, found, settings)
-    if shown is not None and header.fill is None and header.dtype.kind != "f":
-        header = header.as_float(header.value_dtype)
+    samples = timeline.spread(values)[()]
+    plan = make_plan(samples, solving, (6 if settings.save_error else 4) * samples.nbytes, instrument)
+    outcome = restore_grid(samples, timeline.surveyed(found), solving, step, plan, Shelf(), no_progress, timeline.axes)
+    shown = shown_pixels(found, settings)
     results, notes = told(outcome, settings, plan, step, shown is not None)
-    restored = Restored(
-        _as_given(header.encode(only_at(shown, outcome.values)[()]), header),
-        None if outcome.error is None else _as_given(only_at(shown, outcome.error)[()], header),
-        None if outcome.outliers is None else _as_given(outcome.outliers[()] > 0, header),
-        results | {"missing_share": 1 - found.samples / math.prod(values.shape)},
+    results |= {"missing_share": 1 - found.samples / math.prod(values.shape), "warnings": doubts + results["warnings"]}
+
+    def each(grid: Grid | None, layout: Header) -> list[Any]:
+        """Each variable's part, laid out as it was given."""
+        grids = [None] * len(parts_of(layout)) if grid is None else split(grid, layout)
+        return [it if it is None else _as_given(it[()], own) for it, own in zip(grids, parts_of(layout), strict=True)]
+
+    def stored(array: Array, own: Header) -> Array:
+        lacks_mark = shown is not None and own.fill is None and own.dtype.kind != "f"
+        return (own.as_float(own.value_dtype) if lacks_mark else own).encode(array)
+
+    like = timeline.header(result_header(header, found, settings))
+    course = timeline.regular(units.own(only_at(shown, outcome.values), timeline.spread(original)))
+    error = None if outcome.error is None else timeline.regular(units.sizes(only_at(shown, outcome.error)))
+    outliers = each(None if outcome.outliers is None else timeline.sampled(outcome.outliers), header)
+    arrays = zip(
+        map(stored, each(course, like), parts_of(like)),
+        each(error, like),
+        (it if it is None else it > 0 for it in outliers),
+        strict=True,
     )
-    return restored, notes
+    return _Run(
+        list(arrays), timeline.header(header), timeline.days, results | timeline.report() | units.report(), notes
+    )
 
 
-def _labelled_like(data: Any, restored: Restored) -> Restored:
-    def like(array: Array | None, *kept: str) -> Any:
-        """With the coordinates of `data`, but not its packing, nor a range or a name that suits only its values."""
-        attributes = {name: data.attrs[name] for name in (*kept, "grid_mapping") if name in data.attrs}
-        return None if array is None else type(data)(array, data.coords, data.dims, data.name, attributes)
-
-    values = data.copy(data=restored.values)
-    if values.dtype != data.dtype:
-        values.encoding = {}
-    return replace(restored, values=values, error=like(restored.error, "units"), outliers=like(restored.outliers))
+def _labelled(
+    given: _Input, days: tuple[float, ...], values: Array, error: Array | None, outliers: Array | None
+) -> tuple[Any, Any, Any]:
+    """The arrays with the labels of the input, if it has any."""
+    if not is_data_array(data := given.data):
+        return values, error, outliers
+    like = at_dates(data, given.header, days) if days else data
+    return with_values(like, values), laid_like(like, error, "units"), laid_like(data, outliers)

@@ -29,6 +29,14 @@ PANELS = SIMULATION, INPUT, SIZE, METHOD, PAPER, OUTPUT, MACHINE = (
     "Machine",
 )
 JOINS = ("union", "intersection")  # the values of --align that name no file
+PERIODS = {
+    "min": "minute minutes",
+    "h": "hour hours",
+    "d": "day days",
+    "w": "week weeks",
+    "M": "month months",
+    "y": "year years",
+}
 WITH_PRESET = "only with --preset paper"
 PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
@@ -52,6 +60,21 @@ def as_bytes(value: Any) -> Any:
     if isinstance(value, str) or (isinstance(value, int) and value < 1 << 20):
         raise ValueError("should be a size with its unit, such as 4G or 500M")
     return value
+
+
+def period_of(text: str) -> tuple[float, str]:
+    """The number and the unit of a step between dates. A bare m is refused, as it could be minutes or months."""
+    if match := re.fullmatch(r"(\d{0,6}|\d{1,6}\.\d{1,6}) ?([A-Za-z]+)", text.strip()):
+        count, word = float(match[1] or 1), match[2] if match[2] == "M" else match[2].lower()
+        unit = next((unit for unit, words in PERIODS.items() if word in (unit, *words.split())), None)
+        if unit and count > 0 and (count.is_integer() or unit not in ("M", "y")):
+            return count, unit
+    raise ValueError("should be a number with min, h, d, w, M (months) or y, such as 10d")
+
+
+def as_period(value: Any) -> Any:
+    count, unit = period_of(str(value))
+    return f"{count:.12g}{unit}"
 
 
 @dataclass(frozen=True)
@@ -83,9 +106,16 @@ class Options:
         ),
     ] = None
 
-    dataset: Annotated[str | None, Flag(READERS, INPUT, "NAME", "The array to read, in a file that holds several.")] = (
-        None
-    )
+    dataset: Annotated[
+        str | None,
+        Flag(
+            READERS,
+            INPUT,
+            "NAME",
+            "The array to read, in a file that holds several. a,b or all takes several together.",
+            parse=as_list_text,
+        ),
+    ] = None
     axes: Annotated[
         str | None,
         Flag(
@@ -174,6 +204,16 @@ class Options:
             applies="only where some pixel is missing from every picture",
         ),
     ] = False
+    every: Annotated[
+        str | None,
+        Flag(
+            RESTORING,
+            OUTPUT,
+            "STEP",
+            "Give a dated series at regular dates from its first, such as 10d, 6h, 2w or 1M (a calendar month).",
+            parse=as_period,
+        ),
+    ] = None
     reference: Annotated[
         Path | None, Flag(RESTORING, INPUT, "FILE", "A truth to score the result against. FILE:NAME picks an array.")
     ] = None
@@ -535,5 +575,5 @@ PATHS = ("input", *(name for name in FLAGS if value_type(name) is Path))
 ARRAY_OPTIONS = tuple(
     name
     for name, each in FLAGS.items()
-    if name in ("axes", "missing", "leave_unobserved") or each.panel in (SIZE, METHOD, PAPER, MACHINE)
+    if name in ("axes", "missing", "leave_unobserved", "every") or each.panel in (SIZE, METHOD, PAPER, MACHINE)
 )

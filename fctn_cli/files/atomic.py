@@ -98,6 +98,16 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
+def scratch_path(path: Path) -> Iterator[Path]:
+    """Yield an unused path beside `path`, for something that is needed only while `path` is written."""
+    temporary = _temporary(_place(path))
+    try:
+        yield temporary
+    finally:
+        _remove(temporary)
+
+
+@contextmanager
 def together(paths: Iterable[Path], outdated: Iterable[Path] = ()) -> Iterator[None]:
     """Hold back what `atomic_path` writes at or within `paths` until the block has succeeded.
 
@@ -186,4 +196,7 @@ def _temporary(path: Path) -> Path:
 
 
 def _prefix(path: Path) -> str:
+    """What begins the names of all that is on its way to `path`, by however many steps."""
+    if path.match(".fctn-????????-*.part"):
+        return path.name[: len(".fctn-????????-")]
     return f".fctn-{zlib.crc32(os.fsencode(path.name)):08x}-"

@@ -2,8 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -16,6 +16,8 @@ from fctn_cli.files.access.regions import inverse, permuted, spelled_out, whole
 from fctn_cli.files.access.writing import Result, Target, stack_axes, with_nodata
 from fctn_cli.files.atomic import DERIVED, atomic_path, together
 from fctn_cli.files.formats import table
+from fctn_cli.files.formats.merging import write_several
+from fctn_cli.files.formats.protocol import Format
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import gather
 from fctn_cli.files.stacks import layout, names
@@ -79,8 +81,7 @@ def outputs(path: Path, header: Header) -> list[Path]:
     if others := set(_like_frames(path, paths)) - set(paths):
         name = min(others).relative_to(path)
         raise InputError(f"{path} holds other pictures, such as {name}. Write the frames to a new folder.")
-    first = next(layout.recalled(header))[0]
-    entry, first = table.plan_output(paths[0], first, False)
+    entry, _, first = first_file(path, header)
     return [file for each in paths for file in entry.outputs(each, first)]
 
 
@@ -139,9 +140,25 @@ def _carry_over(old: Path, new: Path) -> None:
                 shutil.copy2(path, target, follow_symlinks=False)
 
 
-def write(result: Result) -> None:
+def first_file(path: Path, header: Header) -> tuple[Format, Path, Header]:
+    """Return the format, the path and the adapted header of the first file of a result at `path`."""
+    file = path / _renamed(PurePosixPath(header.metadata["frames"]["names"][0]), None)
+    entry, first = table.plan_output(file, next(layout.recalled(header))[0], False)
+    return entry, file, first
+
+
+def write(*results: Result) -> None:
+    """Write one result, or several variables of the same files."""
+    with _new_folder(results[0].path, outputs(results[0].path, results[0].header)) as folder, ExitStack() as stack:
+        members = [stack.enter_context(closing(_members(result, folder))) for result in results]
+        for variables in zip(*members, strict=True):
+            write_several(variables[0][0], [member for _, member in variables])
+
+
+def _members(result: Result, folder: Path) -> Generator[tuple[Format, Result], None, None]:
+    """Yield the format and the content of each file."""
     header, frames = result.header, result.header.metadata["frames"]
-    with _new_folder(result.path, outputs(result.path, header)) as folder, ExitStack() as resources:
+    with ExitStack() as resources:
         # The result comes in blocks of rows, and goes out date by date.
         spooled = replace(
             result, path=folder / "spool", header=with_nodata(header, Target(folder, "", result.has_missing))
@@ -155,7 +172,7 @@ def write(result: Result) -> None:
             entry, adapted = table.plan_output(path, own, result.has_missing)
             with ExitStack() as files:
                 part, source = _Part(values, own, place, gains), _source(result, index, files)
-                entry.write(Result(path, adapted, part, result.has_missing, source, own.format != entry.name))
+                yield entry, Result(path, adapted, part, result.has_missing, source, own.format != entry.name)
 
 
 class _Part:

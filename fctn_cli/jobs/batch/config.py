@@ -28,8 +28,8 @@ MEANINGS = {"sampling_rate": "sr", "sampling_ratio": "sr", "rate": "sr", "memory
 SWITCHES = {name for name, field in Settings.model_fields.items() if field.annotation is bool}
 BATCH_WIDE = ("overwrite", "quiet", "scheduler")  # these belong to the batch, and not to its jobs
 UNSWEPT = {*OPERATIONAL, *EXTRA_OUTPUTS, "format"}
-# One value of these is itself a list.
-LISTS = {name for name, declared in FLAGS.items() if declared.parse in (as_list, as_list_text)}
+# One value of these is itself a list. A list of datasets is a sweep, and "a,b" takes two together.
+LISTS = {name for name, declared in FLAGS.items() if declared.parse in (as_list, as_list_text)} - {"dataset"}
 NUMBER_LISTS = {name for name in LISTS if FLAGS[name].parse is as_list and not FLAGS[name].adds_up}
 
 

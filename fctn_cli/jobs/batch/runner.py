@@ -21,11 +21,13 @@ from fctn_cli.jobs.reports.summary import read_report
 from fctn_cli.jobs.single.checkpoint import unfinished
 from fctn_cli.jobs.single.claim import locked
 from fctn_cli.jobs.single.engine import Progress, no_progress
-from fctn_cli.jobs.single.inputs import open_input, open_reference
+from fctn_cli.jobs.single.inputs import open_input
 from fctn_cli.jobs.single.outputs import extra_outputs, fingerprint, report_path, side_files
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import READING
+from fctn_cli.jobs.single.timeline import Timeline
+from fctn_cli.jobs.single.variables import open_truth, open_variables
+from fctn_cli.options import READING, RESTORING
 from fctn_cli.resources import without_hdf5_locks
 
 
@@ -54,7 +56,8 @@ class DoneCheck:
             outputs += extra_outputs(settings).values()
             if settings.command != "compress":
                 with suppress(InputError):  # that it could not be written now says nothing against a result
-                    outputs += check_output(job.output, header)
+                    timeline = Timeline.of(header, settings.every, settings.input.name)
+                    outputs += check_output(job.output, timeline.header(header, job.output))
         if report["fingerprint"] != fingerprint(settings, files):
             _check_owner(job, report)
             return False
@@ -62,11 +65,11 @@ class DoneCheck:
         return all(path.exists() for path in outputs) and not unfinished(job.output)
 
     def _open(self, settings: Settings) -> tuple[list[Path], Header]:
-        key = repr([getattr(settings, name) for name in ("input", "reference", *READING)])
+        key = repr([getattr(settings, name) for name in ("command", "input", "reference", "scale", *READING)])
         if key not in self._opened:
             with ExitStack() as stack:
-                cube = stack.enter_context(open_input(settings))
-                others = stack.enter_context(open_reference(settings, cube)).files if settings.reference else []
+                cube = stack.enter_context((open_variables if settings.command in RESTORING else open_input)(settings))
+                others = stack.enter_context(open_truth(settings, cube)).files if settings.reference else []
                 self._opened[key] = [*cube.files, *others], cube.header
         return self._opened[key]
 

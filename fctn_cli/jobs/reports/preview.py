@@ -12,9 +12,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.files import atomic_path
+from fctn_cli.jobs.reports.courses import GRID, INK, PAPER, Course, draw_courses
 
 PANEL, MARGIN, TITLE, CAPTION = 360, 14, 34, 30  # pixels
-INK, GRID, PAPER = (40, 40, 40), (215, 215, 215), (255, 255, 255)
+POINTER = (255, 200, 0)
 MISSING = (25, 35, 80)
 HEAT = np.array([(0, 0, 0), (90, 20, 110), (200, 60, 75), (250, 160, 20), (255, 255, 200)])
 SIGNED = np.array([(30, 70, 170), (130, 170, 225), (250, 250, 250), (240, 150, 120), (175, 25, 40)])
@@ -31,10 +32,11 @@ def draw_preview(
     axes: tuple[str, ...],
     results: dict[str, Any],
     error: Grid | None = None,
+    courses: list[Course] | None = None,
 ) -> None:
     """Show one picture of grids whose axes have the roles `axes`. `results` is the job's part of the report.
 
-    `error` holds each entry's standard error.
+    `error` holds each entry's standard error. The `courses` of some pixels through time are drawn below.
     """
     colour = len(axes) > 2 and axes[2] == "colour" and result.shape[2] == 3
     index = _most_changed(observed, result) if "noise" in results else None
@@ -65,11 +67,16 @@ def draw_preview(
         panels.append((filled, "Filled in", "no truth to compare with"))
     size = _fitted(*result.shape[:2])
     panels = [(image.resize(size, Image.Resampling.NEAREST), title, caption) for image, title, caption in panels]
+    for number, course in enumerate(courses or (), 1):
+        _point_out(panels[1][0], course.pixel, result.shape[:2], str(number))
     height = max(size[1], 220)
     if results.get("history"):
         panels.append(_convergence(results["history"], height))
 
-    sheet = Image.new("RGB", (MARGIN + len(panels) * (PANEL + MARGIN), TITLE + height + CAPTION), PAPER)
+    width, top = MARGIN + len(panels) * (PANEL + MARGIN), TITLE + height + CAPTION
+    below = draw_courses(courses, width) if courses else Image.new("RGB", (0, 0))
+    sheet = Image.new("RGB", (width, top + below.height), PAPER)
+    sheet.paste(below, (0, top))
     draw = ImageDraw.Draw(sheet)
     for place, (image, title, caption) in enumerate(panels):
         middle = MARGIN + place * (PANEL + MARGIN) + PANEL // 2
@@ -78,6 +85,13 @@ def draw_preview(
         draw.text((middle, TITLE + height + CAPTION // 2), caption, INK, ImageFont.load_default(14), "mm")
     with atomic_path(path) as temporary:
         sheet.save(temporary, "PNG", compress_level=2)
+
+
+def _point_out(image: Image.Image, pixel: tuple[int, int], shape: tuple[int, ...], label: str) -> None:
+    x, y = (pixel[1] + 0.5) * image.width / shape[1], (pixel[0] + 0.5) * image.height / shape[0]
+    draw = ImageDraw.Draw(image)
+    draw.ellipse([x - 6, y - 6, x + 6, y + 6], None, POINTER, 2)
+    draw.text((x + 9, y), label, POINTER, ImageFont.load_default(15), "lm", stroke_width=1, stroke_fill=INK)
 
 
 def _most_changed(observed: Grid, result: Grid) -> tuple[int, ...] | None:

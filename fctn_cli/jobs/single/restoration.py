@@ -15,15 +15,15 @@ from fctn_cli.degrade import Degraded
 from fctn_cli.errors import InputError
 from fctn_cli.files import (
     Header,
-    check_measurements,
     check_output,
     conversion_notes,
     default_suffix,
     output_header,
-    undeclared_nodata,
     write_cube,
 )
+from fctn_cli.files.joint import each_part, parts_of
 from fctn_cli.files.suffixes import suffix_holding
+from fctn_cli.jobs.reports.courses import courses_of
 from fctn_cli.jobs.reports.notices import doubts_about_gaps, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
@@ -31,12 +31,15 @@ from fctn_cli.jobs.single.angles import nearest_turn
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Outcome, Progress, restore_grid
-from fctn_cli.jobs.single.inputs import announce, open_input, open_reference
+from fctn_cli.jobs.single.inputs import announce
 from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
+from fctn_cli.jobs.single.timeline import Timeline
+from fctn_cli.jobs.single.units import Units
+from fctn_cli.jobs.single.variables import open_truth, open_variables
 from fctn_cli.metrics import measure
 from fctn_cli.parallel import threads
 
@@ -46,59 +49,71 @@ FEW_LEVELS = 64  # an integer type with fewer values across the data's range wou
 def run_restoration(settings: Settings, progress: Progress) -> Report:
     started = time.perf_counter()
     with ExitStack() as stack:
-        cube = stack.enter_context(open_input(settings))
-        check_measurements(cube.header, settings.input.name)
-        reference = stack.enter_context(open_reference(settings, cube)) if settings.reference else None
+        # Read. Several variables are one cube, in standard units, and --every adds its dates to the input's.
+        cube = stack.enter_context(open_variables(settings))
+        reference = stack.enter_context(open_truth(settings, cube)) if settings.reference else None
         sources = [cube, reference] if reference else [cube]
+        timeline = Timeline.of(cube.header, settings.every, settings.input.name)
         solving = settings.for_axes(cube.header.order)
         resident = sum(source.resident_bytes for source in sources)
-        plan = make_plan(cube.values, solving, resident)
+        plan = make_plan(timeline.spread(cube.values), solving, resident)
         whole = plan.in_memory
-        given = cube.values[()] if whole else cube.values
+        original = cube.values[()] if whole else cube.values
+        units = Units(original, cube.header, settings)
+        given = units.standard(original)[()] if whole else units.standard(original)
         patch = patch_entries(plan.room)
         found = survey(given, patch)
         if not found.samples:
             raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
         observed, facts, step = _measurement(given, found, settings, whole)
         instrument = find_instrument(settings, cube.header, given, found, cube.files[0])
-        plan = make_plan(given, solving, resident, instrument)
+        plan = make_plan(timeline.spread(given), solving, resident, instrument)
 
-        header = result_header(cube.header, found, settings)
-        output = settings.output or Path(default_stem(settings) + suffix_holding(header, default_suffix(cube)))
+        # Check and claim the outputs.
+        like_input = result_header(cube.header, found, settings)
+        output = settings.output or Path(default_stem(settings) + suffix_holding(like_input, default_suffix(cube)))
+        header, source = timeline.header(like_input, output), None if settings.every else cube
         shown = shown_pixels(found, settings)
         leaves_gaps, missing_share = shown is not None, 1 - facts.samples / math.prod(observed.shape)
-        extras = _extra_layouts(settings, cube.header, leaves_gaps, missing_share > 0)
-        parts = check_output(output, header, source=cube, has_missing=leaves_gaps)
+        extras = _extra_layouts(settings, cube.header, timeline, leaves_gaps, missing_share > 0)
+        parts = check_output(output, header, source=source, has_missing=leaves_gaps)
         for path, extra, has_missing in extras.values():
             parts += check_output(path, extra, has_missing=has_missing)
-        inputs = [file for source in sources for file in source.files]
+        inputs = [file for each in sources for file in each.files]
         stamp = fingerprint(settings, inputs)
         claimed = stack.enter_context(claim(settings, output, inputs, stamp, parts))
 
         announce(settings, cube, missing_share)
-        if header != cube.header:
-            note(f"The result lies between the input's {cube.header.dtype} levels, so it is stored as floats.")
+        if like_input != cube.header:
+            dtype = parts_of(cube.header)[0].dtype
+            note(f"The result lies between the input's {dtype} levels, so it is stored as floats.")
+        note(*timeline.notes(cube.header))
         warnings = cube.warnings + warn(
             *(reference.warnings if reference else ()),
-            *undeclared_nodata(given, found.low, found.high),
-            *doubts_about_gaps(settings, header, found),
-            *conversion_notes(output, header, has_missing=leaves_gaps),
+            *units.doubts(given, found),
+            *doubts_about_gaps(settings, like_input, found),
+            *conversion_notes(output, parts_of(header)[0], has_missing=leaves_gaps),
         )
+
+        # Restore.
         checkpoint = Checkpoint(output, stamp, facts.checksum)
         if saved := checkpoint.saved_blocks():
             plan = resumed(plan, solving, *saved)
         checkpoint.hold(plan.tiling.tile_shape, len(plan.tiling.regions), plan.memory)
-        outcome = restore_grid(observed, facts, solving, step, plan, checkpoint, progress, cube.axes)
+        samples, surveyed = timeline.spread(observed), timeline.surveyed(facts)
+        outcome = restore_grid(samples, surveyed, solving, step, plan, checkpoint, progress, timeline.axes)
         results, notes = told(outcome, settings, plan, step, leaves_gaps)
         note(*notes)
         results |= {"missing_share": missing_share, "warnings": warnings + warn(*results["warnings"])}
+        results |= timeline.report() | units.report()
 
+        # Score. `course` has all the dates, and `result` the input's.
         progress("writing", 1)
         stored = output_header(output, header, has_missing=leaves_gaps)
-        result: Grid = Mapped(only_at(shown, outcome.values), partial(_as_written, stored))
-        result = result[()] if whole else result
-        error = None if outcome.error is None else only_at(shown, outcome.error)
-        truth = given if settings.simulates else reference.values if reference else None
+        course: Grid = Mapped(only_at(shown, outcome.values), partial(_as_written, stored))
+        course = course[()] if whole else course
+        result = timeline.sampled(course)
+        truth = given if settings.simulates else units.standard(reference.values) if reference else None
         results = {"mpsnr": None, "mssim": None, "mrse": None} | results
         if truth is not None:
             known = survey(truth, patch) if reference else found
@@ -107,19 +122,26 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
                     measure(truth, nearest_turn(instrument.circle, result, truth), known.low, known.high, patch)
                 )
 
+        # Write, in the variables' own units.
+        course, observed = units.own(course, timeline.spread(original)), units.own(observed, original)
+        result, truth = timeline.sampled(course), None if truth is None else units.own(truth, original)
+        error = None if outcome.error is None else units.sizes(only_at(shown, outcome.error))
         near = nearest_turn(instrument.circle, result, observed)
         grids: dict[str, Any] = {
             "save_measurement": observed,
-            "save_outliers": outcome.outliers,
-            "save_error": error,
+            "save_outliers": None if outcome.outliers is None else timeline.sampled(outcome.outliers),
+            "save_error": None if error is None else timeline.regular(error),
             "save_difference": Mapped(observed, lambda values, region: values - near[region]),
         }
         with claimed.writing(checkpoint):
-            write_cube(output, result, header, source=cube)
+            write_cube(output, timeline.regular(course), header, source=source)
             for name, (path, extra, _) in extras.items():
                 write_cube(path, grids[name], extra)
             if settings.preview:
-                draw_preview(preview_path(output), observed, result, truth, header.canonical_axes, results, error)
+                in_time = timeline.spread(observed), course, error, outcome.outliers
+                courses = courses_of(cube.header, timeline.axes, found.seen, *in_time)
+                error, roles = None if error is None else timeline.sampled(error), cube.header.canonical_axes
+                draw_preview(preview_path(output), observed, result, truth, roles, results, error, courses)
             return write_report(settings, output, header, stamp, started, results)
 
 
@@ -151,10 +173,15 @@ def only_at(pixels: Array | None, grid: Grid) -> Grid:
 
 def result_header(header: Header, found: Survey, settings: Settings) -> Header:
     """The input's header, unless a result between a measurement's levels would be lost in its integer type."""
-    few_levels = header.dtype.kind != "f" and (found.high - found.low) / abs(header.scale) < FEW_LEVELS
-    if settings.command == "quantize" and not settings.simulates and few_levels:
-        return header.as_float(header.value_dtype)
-    return header
+    if settings.command != "quantize" or settings.simulates:
+        return header
+    # The survey of a joint cube counts in steps between levels.
+    steps = (found.high - found.low) / abs(header.scale)
+    return each_part(header, lambda part: _as_floats(part) if part.dtype.kind != "f" and steps < FEW_LEVELS else part)
+
+
+def _as_floats(header: Header) -> Header:
+    return header.as_float(header.value_dtype)
 
 
 def _measurement(given: Grid, found: Survey, settings: Settings, whole: bool) -> tuple[Grid, Survey, float]:
@@ -176,13 +203,17 @@ def _as_written(stored: Header, values: Array, region: Region) -> Array:
 
 
 def _extra_layouts(
-    settings: Settings, header: Header, leaves_gaps: bool, has_gaps: bool
+    settings: Settings, header: Header, timeline: Timeline, leaves_gaps: bool, has_gaps: bool
 ) -> dict[str, tuple[Path, Header, bool]]:
-    """For each further output, its path, its header, and whether entries are missing from it."""
+    """For each further output, its path, its header, and whether entries are missing from it.
+
+    The errors are those of the result, and have its dates. The others describe the samples.
+    """
+    errors = each_part(header, Header.as_errors)
     layouts = {
-        "save_measurement": (header.as_float(header.value_dtype), True),
-        "save_outliers": (header.as_flags(), False),
-        "save_error": (header.as_errors(), leaves_gaps),
-        "save_difference": (header.as_errors(), has_gaps),
+        "save_measurement": (each_part(header, _as_floats), True),
+        "save_outliers": (each_part(header, Header.as_flags), False),
+        "save_error": (timeline.header(errors, settings.save_error), leaves_gaps),
+        "save_difference": (errors, has_gaps),
     }
     return {name: (path, *layouts[name]) for name, path in extra_outputs(settings).items()}
