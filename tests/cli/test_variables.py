@@ -97,7 +97,7 @@ def test_errors_and_outliers_are_each_variables_own(fctn, data):
     noisy.p[4, 7, 7] += 9000
     noisy.to_netcdf("noisy.nc")
     saves = "--save-outliers rejected.nc --save-difference removed.nc --save-error error.nc"
-    fctn(f"robust noisy.nc --dataset all -o out.nc {saves} --effort fast --reference in.nc")
+    fctn(f"robust noisy.nc --dataset all --noise gaussian -o out.nc {saves} --effort fast --reference in.nc")
     result, rejected, removed, error = map(xr.load_dataset, ("out.nc", "rejected.nc", "removed.nc", "error.nc"))
     assert (rejected.p[4, 7, 7], rejected.t[4, 7, 7]) == (1, 0) and rms(result.p - TRUTH["p"]) < 80
     assert_allclose(removed.p, noisy.p - result.p, atol=1e-6)

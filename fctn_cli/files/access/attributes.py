@@ -144,6 +144,8 @@ def cf_attributes(header: Header) -> dict[str, Any]:
         amend(_PACKING, **({"scale_factor": header.scale, "add_offset": header.offset} if header.packed else {}))
     if declared.fill != header.fill:
         amend(_NODATA, _FillValue=None if header.fill is None else header.dtype.type(header.fill))
+    if header.dtype.kind != "f":  # a NaN, of the floats that these integers describe, would be stored as 0
+        amend(tuple(name for name in _NODATA if np.isnan(numbers_of(attributes.get(name))).any()))
     if declared.valid_range != header.valid_range:
         whole = header.dtype.kind != "f"  # the type says that the range is in stored units
         low, high = (int(limit) if whole and limit is not None else limit for limit in header.valid_range)

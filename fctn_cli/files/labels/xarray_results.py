@@ -21,8 +21,8 @@ def calendar_of(data: Any) -> str | None:
     """The calendar of a DataArray's dates, unless it is the Gregorian one."""
     for name in set(data.dims) & set(data.coords):
         calendar = getattr(data[name].values.flat[0], "calendar", None) or data[name].attrs.get("calendar")
-        if calendar and calendar not in dates.GREGORIAN:
-            return str(calendar)
+        if named := dates.calendar_named(calendar):
+            return named
     return None
 
 

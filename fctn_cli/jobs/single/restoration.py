@@ -87,7 +87,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         if like_input != cube.header:
             dtype = parts_of(cube.header)[0].dtype
             note(f"The result lies between the input's {dtype} levels, so it is stored as floats.")
-        note(*timeline.notes(cube.header))
+        note(*timeline.notes(cube.header), *units.notes())
         warnings = cube.warnings + warn(
             *(reference.warnings if reference else ()),
             *units.doubts(given, found),

@@ -10,6 +10,7 @@ from fctn_cli.arrays import Array, Grid, Mapped, Region, slabs, spelled_out
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, undeclared_nodata
 from fctn_cli.files.joint import JointHeader, split
+from fctn_cli.files.stacks.members import listed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
 
@@ -58,6 +59,13 @@ class Units:
         if self._joint:
             return [line for unit in self._units for line in unit.doubts]
         return undeclared_nodata(standard, found.low, found.high)
+
+    def notes(self) -> list[str]:
+        if not self._joint:
+            return []
+        parts = zip(self._joint.parts, self._units, strict=True)
+        sizes = listed([f"{unit.size:.3g} {own.units or ''}".strip() + f" of {own.dataset}" for own, unit in parts])
+        return [f"Errors and noise are told in standard units, in which 1 is {sizes}."]
 
     def report(self) -> dict[str, Any]:
         """What turns the report's errors, which are in standard units, into each variable's own."""

@@ -114,9 +114,7 @@ def _own_attributes(result: Result) -> dict[str, Any]:
     attributes = json.loads(header.metadata["zarr"].get("nested", "{}")) | attrs.cf_attributes(header)
     if header.fill is not None:
         attributes["_FillValue"] = header.fill
-    elif header.dtype.kind != "f":
-        attributes.pop("_FillValue", None)  # a NaN, of the floats that these integers describe
-    elif result.has_missing:
+    elif header.dtype.kind == "f" and result.has_missing:
         attributes["_FillValue"] = math.nan
     return attributes
 
