@@ -314,6 +314,10 @@ class Options:
             applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"
+    sharpen: Annotated[
+        bool,
+        Flag(("complete", "robust"), METHOD, "", "Bring bands of coarser pixels to the finest grid, with its detail."),
+    ] = False
     effort: Annotated[
         str,
         Flag(

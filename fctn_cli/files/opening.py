@@ -72,6 +72,7 @@ def open_cube(
     name_pattern: str | None = None,
     bands: str | None = None,
     align: str | Path | MapGrid | None = None,
+    sharpen: bool = False,
     max_bytes: int | None = None,
     scratch: Path | None = None,
 ) -> OpenCube:
@@ -84,7 +85,7 @@ def open_cube(
     with ExitStack() as resources:
         request = StackRequest(_local(path), resources, dataset, max_bytes, scratch=scratch)
         request.bands, request.name_pattern, request.missing = bands, name_pattern, missing
-        request.axes = axes
+        request.axes, request.sharpen = axes, sharpen
         request.align, grid_files = _alignment(align, max_bytes)
         overlay = _open_mask(mask, rule, request, quietly=bool(align))
         stored = _read(request)

@@ -7,6 +7,8 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Cube
+from fctn_cli.recovery.measurement.averaging import Averaging
+from fctn_cli.recovery.measurement.instrument import Operator
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.problem import Method
@@ -30,7 +32,9 @@ def working_bytes(shape: tuple[int, ...], likelihood: Likelihood, method: Method
     return math.prod(shape) * (PAPER_BYTES if method.paper else default)
 
 
-def plan_blocks(shape: tuple[int, ...], likelihood: Likelihood, method: Method, budget: float) -> Tiling:
+def plan_blocks(
+    shape: tuple[int, ...], likelihood: Likelihood, method: Method, budget: float, operator: Operator | None = None
+) -> Tiling:
     """Blocks of an array, rows × columns × the rest, that need at most `budget` bytes, or else the smallest."""
     sides = list(shape)
 
@@ -39,17 +43,26 @@ def plan_blocks(shape: tuple[int, ...], likelihood: Likelihood, method: Method, 
         slow = longest > LONGEST_SIDE or (math.prod(sides) > MOST_ENTRIES and longest > USEFUL_SIDE)
         return working_bytes(tuple(sides), likelihood, method) > budget or (slow and not method.paper)
 
-    overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(shape) - 2))
-    counts = [1] * len(shape)
+    overlaps, counts = _overlaps(len(shape), operator), [1] * len(shape)
     while too_large():
-        pictures = [axis for axis in (0, 1) if sides[axis] > SHORTEST_SIDE]
-        axes = pictures or [axis for axis in range(2, len(shape)) if sides[axis] > SHORTEST_OTHER]
+        pictures = [axis for axis in (0, 1) if sides[axis] > max(SHORTEST_SIDE, 2 * overlaps[axis])]
+        axes = pictures or [a for a in range(2, len(shape)) if sides[a] > max(SHORTEST_OTHER, 2 * overlaps[a])]
         if not axes:
             break
         axis = max(axes, key=sides.__getitem__)
         counts[axis] += 1
         sides[axis] = math.ceil((shape[axis] + (counts[axis] - 1) * overlaps[axis]) / counts[axis])
-    return Tiling(shape, tuple(sides), overlaps)
+    return blocks_of(shape, tuple(sides), operator)
+
+
+def blocks_of(shape: tuple[int, ...], sides: tuple[int, ...], operator: Operator | None) -> Tiling:
+    cells = operator.cells(shape) if isinstance(operator, Averaging) else None
+    return Tiling(shape, sides, _overlaps(len(shape), operator), cells)
+
+
+def _overlaps(order: int, operator: Operator | None) -> tuple[int, ...]:
+    needed = operator.overlaps if operator else {}
+    return tuple(max(OVERLAP if axis < 2 else OTHER_OVERLAP, needed.get(axis, 0)) for axis in range(order))
 
 
 def needs_guide(tiling: Tiling, likelihood: Likelihood, method: Method, samples: int) -> bool:

@@ -5,10 +5,11 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, cuts, faults, gaps, paper, scattered
+from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, paper, scattered
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
+    coarse.hide_partial_cells,
     faults.reject_passing_regions,
     faults.mend_lines,
     faults.reject_bad_tubes,
@@ -21,6 +22,7 @@ STAGES = (
     gaps.fill_lost_slices,
     cuts.copy_frames_at_cuts,
     checks.keep_within_bounds,
+    coarse.sharpen_bands,
 )
 PAPER_STAGES = (paper.solve_the_papers_model, checks.keep_within_bounds)
 

@@ -12,7 +12,7 @@ from fctn_cli.parallel import each
 from fctn_cli.tensor.transforms import along
 
 
-def _cover(length: int, side: int, overlap: int) -> tuple[list[slice], list[Array]]:
+def _cover(length: int, side: int, overlap: int, cells: Array | None) -> tuple[list[slice], list[Array]]:
     """Even steps along one axis, with Hann ramps that sum to 1 everywhere."""
     count = 1 if side >= length else math.ceil((length - overlap) / (side - overlap))
     side = math.ceil((length + (count - 1) * overlap) / count)
@@ -21,16 +21,32 @@ def _cover(length: int, side: int, overlap: int) -> tuple[list[slice], list[Arra
     edge = np.minimum(np.arange(side), np.arange(side)[::-1]) + 1
     window = np.sin(np.pi / 2 * np.minimum(edge / (ramp + 1), 1)) ** 2
     parts, total = [slice(start, start + side) for start in starts], np.zeros(length)
-    for part in parts:
-        total[part] += window
-    return parts, [window / total[part] for part in parts]
+    windows = [window if cells is None else _even_in_cells(window, part, cells) for part in parts]
+    for part, own in zip(parts, windows, strict=True):
+        total[part] += own
+    return parts, [own / total[part] for part, own in zip(parts, windows, strict=True)]
+
+
+def _even_in_cells(window: Array, part: slice, cells: Array) -> Array:
+    """The least weight in each cell, which is 0 if a part of the cell lies outside."""
+    weights = np.pad(window, (part.start, len(cells) - part.stop))
+    return np.minimum.reduceat(weights, np.flatnonzero(np.diff(cells, prepend=-1)))[cells[part]]
 
 
 class Tiling:
-    """Tiles of one shape, at most `sides`, that cover `shape` and share at least `overlaps` with their neighbours."""
+    """Tiles of one shape, at most `sides`, that cover `shape` and share at least `overlaps` with their neighbours.
 
-    def __init__(self, shape: tuple[int, ...], sides: tuple[int, ...], overlaps: tuple[int, ...]) -> None:
-        parts, ramps = zip(*map(_cover, shape, sides, overlaps), strict=True)
+    `cells` numbers runs of positions along some axes. If all tiles agree on a cell's mean, so does the blend.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        sides: tuple[int, ...],
+        overlaps: tuple[int, ...],
+        cells: dict[int, Array] | None = None,
+    ) -> None:
+        parts, ramps = zip(*map(_cover, shape, sides, overlaps, map((cells or {}).get, range(len(shape)))), strict=True)
         self.shape, self.tile_shape = shape, tuple(along_axis[0].stop for along_axis in parts)
         self.regions: list[Region] = list(product(*parts))
         self._ramps = list(product(*ramps))

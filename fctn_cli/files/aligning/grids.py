@@ -82,6 +82,13 @@ class MapGrid:
             positions.append(exact.round().astype(int))
         return positions[0], positions[1]
 
+    def positions_within(self, other: "MapGrid") -> tuple[Array, Array] | None:
+        """Likewise, if each of the other grid's pixels is a square of whole pixels of this one."""
+        ratio = max(round(abs(np.linalg.det(other.matrix) / np.linalg.det(self.matrix)) ** 0.5), 1)
+        left, a, b, top, d, e = other.geotransform
+        found = self.positions_on(replace(other, geotransform=(left, a / ratio, b / ratio, top, d / ratio, e / ratio)))
+        return found and (found[0] // ratio, found[1] // ratio)
+
     @property
     def columns_per_turn(self) -> float | None:
         """How many columns go round the globe, if they are of longitude."""

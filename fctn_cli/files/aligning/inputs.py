@@ -28,12 +28,12 @@ def aligned_members(request: StackRequest, members: list[Member]) -> list[Member
     """Return a stack's files on one grid."""
     if request.align is None:
         return members
+    return list(map(moved_member, members, _moves(request, [(member.header, member.name) for member in members])))
 
-    def moved(member: Member, move: Move) -> Member:
-        placed = replace(member, header=move.header, has_alpha=move.has_alpha, chunks=move.chunks(member.chunks))
-        return member if move.is_idle else _MovedMember(**vars(placed), original=member, move=move)
 
-    return list(map(moved, members, _moves(request, [(member.header, member.name) for member in members])))
+def moved_member(member: Member, move: Move) -> Member:
+    placed = replace(member, header=move.header, has_alpha=move.has_alpha, chunks=move.chunks(member.chunks))
+    return member if move.is_idle else _MovedMember(**vars(placed), original=member, move=move)
 
 
 def aligned_file(request: StackRequest, stored: Stored) -> Stored:

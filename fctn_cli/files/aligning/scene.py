@@ -22,14 +22,17 @@ ANY_SYSTEM = "EPSG:3857"  # stands in where neither grid names its system
 
 
 class Move:
-    """Takes the array of the file `name`, which has this header, to the grid `target`."""
+    """Takes the array of the file `name`, which has this header, to the grid `target`.
 
-    def __init__(self, header: Header, name: str, target: MapGrid, is_mask: bool) -> None:
+    With `nested`, a pixel that is made of whole pixels of the target is repeated, and not resampled.
+    """
+
+    def __init__(self, header: Header, name: str, target: MapGrid, is_mask: bool, nested: bool = False) -> None:
         self.own, self.target, self.is_mask = MapGrid.of(header, name), target, is_mask
         if (self.own.crs is None) != (target.crs is None):
             lacking = name if target.crs else "the grid for --align"
             raise InputError(f"The projection of {lacking} is not stated, so {name} cannot be placed. Assign it one.")
-        self.positions = target.positions_on(self.own)
+        self.positions = (target.positions_within if nested else target.positions_on)(self.own)
         self._header, self._plane = header, [header.axes.index(role) for role in PLANE]
         self.is_idle = self.positions is not None and all(
             np.array_equal(positions, range(n)) for positions, n in zip(self.positions, self.own.shape, strict=True)

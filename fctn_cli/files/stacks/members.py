@@ -242,6 +242,12 @@ def _of_one_pixel_size(request: StackRequest, members: list[Member]) -> list[Mem
     wanted, chosen = wanted_bands(request)
     if chosen and (len(chosen) > 1 or chosen[0] not in groups):
         raise InputError(f"--bands names {' and '.join(chosen)}. Name one pixel size of {listed(sizes)}.")
+    if request.sharpen:  # each band at its finest, down to a size that was chosen
+        usable = [
+            (size, member) for size in sizes[sizes.index(chosen[0]) if chosen else 0 :] for member in groups[size]
+        ]
+        finest = {(member.scene, member.band): size for size, member in reversed(usable)}
+        return [member for member in members if finest.get((member.scene, member.band)) == _pixel_size(member)]
     counts = {size: Counter(names.band_key(member.band or "") for member in groups[size]) for size in sizes}
     dates = max(max(each.values()) for each in counts.values())
     # A file on a grid of its own is a misfit, and is named later.
@@ -259,5 +265,5 @@ def _of_one_pixel_size(request: StackRequest, members: list[Member]) -> list[Mem
     table = "; ".join(f"{size}: {','.join(bands[size])}" for size in sizes)
     raise InputError(
         f"{request.path} has bands with different pixel sizes ({table}). "
-        f"Choose those of one size, as in --bands {','.join(bands[sizes[0]])}."
+        f"Restore them together with --sharpen, or choose those of one size, as in --bands {','.join(bands[sizes[0]])}."
     )

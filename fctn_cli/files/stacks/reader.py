@@ -18,6 +18,7 @@ from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE
 from fctn_cli.files.metadata import GAINS, PER_BAND, Metadata, stated
 from fctn_cli.files.stacks import alike, layout, names
+from fctn_cli.files.stacks.finest import on_finest_grid
 from fctn_cli.files.stacks.layout import Place
 from fctn_cli.files.stacks.members import Member, members_of
 from fctn_cli.files.stacks.order import Order, arrange
@@ -26,7 +27,7 @@ from fctn_cli.files.stacks.spool import Layer, Members
 
 
 def stacked(request: StackRequest) -> Stored:
-    members = aligned_members(request, members_of(request))
+    members = aligned_members(request, on_finest_grid(request, members_of(request)))
     model = alike.typical(members)
     turns = alike.turns(members, model)
     order = arrange(request, members)

@@ -20,6 +20,7 @@ class StackRequest(Request):
     scratch: Path | None = None  # the folder for a working copy; by default the system's temporary one
     quality: tuple[str, ...] | None = None  # for a folder of masks, the layers to look for, best first
     only_quality: bool = False  # whether a folder without those layers is refused, not taken whole
+    sharpen: bool = False
     align: Alignment | None = None  # the value of --align, with a file as its grid
 
     def holds_mask(self, path: Path) -> bool:

@@ -41,7 +41,8 @@ def doubts_about_gaps(settings: Settings, header: Header, found: Survey) -> list
     """Warnings for an input, whose survey is `found`, that has no gap to fill, or gaps that no picture shows."""
     shape, lines = header.canonical_shape, []
     wanted = math.prod(shape[2:]) * (int(found.seen.sum()) if settings.leave_unobserved else found.seen.size)
-    if settings.command == "complete" and found.samples == wanted and not (settings.simulates or settings.every):
+    other_work = settings.simulates or settings.every or settings.sharpen
+    if settings.command == "complete" and found.samples == wanted and not other_work:
         lines.append(
             "There is nothing to fill, so the result is a copy of the input. "
             "If a value or a mask marks the missing entries, give it with --missing or --mask."

@@ -131,12 +131,9 @@ def restore_grid(
     if instrument.circle:
         observed = Points(angles, instrument.circle)
         cube, facts = Cube(observed, (*cube.axes, Axis("band"))), replace(survey(observed), seen=facts.seen)
-    stated = Measurement(
-        likelihood, cube.axes, (facts.low, facts.high), facts.seen if settings.leave_unobserved else None
-    )
-    overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0))
-    overall.journal.notes += instrument.notes
-    overall.journal.warnings += instrument.warnings
+    wanted = facts.seen if settings.leave_unobserved else None
+    stated = Measurement(likelihood, cube.axes, (facts.low, facts.high), wanted, operator=instrument.operator)
+    overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0), Journal(**instrument.told))
     with threads(plan.threads):
         measurement = calibrate(observed, stated, facts.seen, facts.samples, plan.tiling, method, overall)
     reading, ended = Lock(), Event()

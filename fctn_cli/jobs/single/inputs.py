@@ -30,6 +30,7 @@ def open_input(settings: Settings) -> OpenCube:
         name_pattern=settings.name_pattern,
         bands=settings.bands,
         align=settings.align,
+        sharpen=settings.sharpen,
         max_bytes=settings.max_memory or available_memory(),
         scratch=_scratch(settings),
     )

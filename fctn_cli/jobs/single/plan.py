@@ -9,7 +9,7 @@ from fctn_cli.arrays import Grid, slabs
 from fctn_cli.errors import InputError
 from fctn_cli.files import size_text
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.recovery.blocks import OTHER_OVERLAP, OVERLAP, plan_blocks, working_bytes
+from fctn_cli.recovery.blocks import blocks_of, plan_blocks, working_bytes
 from fctn_cli.recovery.measurement.instrument import Instrument
 from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.problem import Method
@@ -60,7 +60,7 @@ def make_plan(grid: Grid, settings: Settings, resident: int, instrument: Instrum
     else:  # Without groups and optical flow, only gaps need compiled code. Rejected lines and tubes can become gaps.
         method = replace(method, effort=replace(method.effort, groups=None))
         room = LEAST_ROOM if free > LEAST_ROOM and (likelihood.outliers or _has_gaps(grid)) else free
-    tiling = plan_blocks(shape, likelihood, method, room)
+    tiling = plan_blocks(shape, likelihood, method, room, instrument.operator)
     working = working_bytes(tiling.tile_shape, likelihood, method)
     if working > free + spare:
         raise InputError(
@@ -87,8 +87,7 @@ def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory
         return plan
     held = plan.in_memory * _whole_bytes(plan.tiling.shape, settings)
     at_once = max(min(plan.threads, (plan.room - held) // working), 1)
-    overlaps = (OVERLAP, OVERLAP, *[OTHER_OVERLAP] * (len(block_shape) - 2))
-    return replace(plan, tiling=Tiling(plan.tiling.shape, block_shape, overlaps), at_once=at_once)
+    return replace(plan, tiling=blocks_of(plan.tiling.shape, block_shape, plan.instrument.operator), at_once=at_once)
 
 
 def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, room: float) -> int:

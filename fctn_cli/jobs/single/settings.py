@@ -73,6 +73,9 @@ class Settings(Options, BaseModel):
             "Dither averages out only on the scale of the quantizer. Leave out --scale angle.": (
                 quantizes and self.scale == "angle"
             ),
+            "--sharpen is for real data and the default method. Leave out --preset, --sr, --nr and --sigma.": (
+                self.sharpen and (self.preset or self.simulates)
+            ),
             "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
             "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
                 self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))

@@ -1,7 +1,7 @@
 """Values on a circle, such as a wind direction or a phase.
 
-An angle θ is restored as the point (cos θ, sin θ), on a further axis of the cube. Means of points are circular means
-(Mardia and Jupp, 2000), so no prior and no blend of blocks has to know where the numbers wrap.
+An angle θ is restored as the point (cos θ, sin θ), on a further axis of the cube. Means of points are circular
+means, so no prior and no blend of blocks has to know where the numbers wrap.
 """
 
 import math

@@ -1,15 +1,19 @@
 """What an instrument does to a scene besides losing entries and adding noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
+from fctn_cli.recovery.measurement.averaging import Averaging
 from fctn_cli.recovery.measurement.circle import Circle
+
+Operator: TypeAlias = Averaging
 
 
 @dataclass(frozen=True)
 class Instrument:
+    operator: Operator | None = None
     circle: Circle | None = None  # if the values are angles
-    notes: tuple[str, ...] = ()  # what the user is to be told of how it was recognised
-    warnings: tuple[str, ...] = ()
+    told: dict[str, Any] = field(default_factory=dict)  # how it was recognised, as the fields of a Journal
 
     def restored_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the array that is cut into blocks, for a cube of that `shape`."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
 from fctn_cli.recovery.calibration.regions import Dates
+from fctn_cli.recovery.measurement.instrument import Operator
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.scales import Scale
 from fctn_cli.recovery.measurement.sensor import Sensor
@@ -35,6 +36,7 @@ class Measurement:
     sensor: Sensor | None = None
     dates: Dates | None = None  # for finding passing regions
     guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
+    operator: Operator | None = None  # what the instrument does to the scene, besides losing entries
 
     @property
     def spread(self) -> float:
@@ -50,5 +52,6 @@ class Measurement:
             wanted=None if self.wanted is None else self.wanted[index[0]][:, index[1]],
             sensor=self.sensor and self.sensor.part(index),
             dates=self.dates and self.dates.part(index),
+            operator=self.operator and self.operator.part(index),
             guides={start: self.guides[start]} if start in self.guides else {},
         )
