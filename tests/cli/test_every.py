@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
 import fctn_cli
 from fctn_cli.files import open_cube, write_cube
 from fctn_cli.files.labels import dates
+from fctn_cli.jobs.reports import preview
+from fctn_cli.jobs.reports.courses import HEIGHT, LEGEND, REJECTED, RESULT, draw_courses
 from tests.products import netcdf, raster
 from tests.scenes import scene
 
@@ -143,3 +146,25 @@ def test_what_has_no_regular_dates_is_refused(fctn):
         assert words in fctn(f"complete {line}", code=2).err, line
     with pytest.raises(ValueError, match="the array has none"):
         fctn_cli.complete(season(GIVEN), every="10d")
+
+
+def test_the_preview_follows_pixels_through_time(fctn, monkeypatch):
+    values, drawn = season(GIVEN), []
+    values[np.random.default_rng(0).random(values.shape) < 0.03] = values[5, 10, 11] = 20000
+    values[2, 10, 11] = np.nan
+    netcdf("in.nc", values, GIVEN)
+    monkeypatch.setattr(preview, "draw_courses", lambda them, width: drawn.extend(them) or draw_courses(them, width))
+    fctn("robust in.nc --every 10d -o out.nc --save-error error.nc --effort fast")
+    course = drawn[1]
+    sampled, regular = np.isin(course.dates, GIVEN), np.isin(course.dates, REGULAR)
+    assert course.pixel == (10, 11) and np.array_equal(course.rejected, course.samples == 20000)
+    assert_array_equal(course.samples[sampled], values[:, 10, 11])
+    assert_array_equal(course.result[regular], opened("out.nc")[1][:, 10, 11])
+    assert_array_equal(course.error[regular], opened("error.nc")[1][:, 10, 11])
+
+    picture = np.asarray(Image.open("out.nc.png"))
+    plots = np.split(picture[-3 * HEIGHT - LEGEND : -LEGEND], 3)
+    assert [(plot == REJECTED).all(2).any() for plot in plots] == [each.rejected.any() for each in drawn]
+    assert all((plot == RESULT).all(2).any() for plot in plots)
+    fctn("complete scan.h5 --sr 0.9 -o undated.h5 --effort fast")
+    assert len(drawn) == 3

@@ -38,6 +38,7 @@ def data(fctn):
     data["height"] = (AXES[1:], WEATHER[0])
     data["kind"] = (AXES, (WEATHER > 1).astype("i1"), {"flag_values": [0, 1], "flag_meanings": "dry wet"})
     data["wind"] = (AXES, 100 * WEATHER % 360, {"standard_name": "wind_from_direction"})
+    data["SCL"] = (AXES, np.full(WEATHER.shape, 4, "u1"))
     data.to_netcdf("in.nc", encoding=PACKED)
     return xr.load_dataset("in.nc")
 
@@ -81,7 +82,7 @@ def test_variables_help_each_other_and_keep_their_names_units_and_samples(fctn, 
 
 def test_all_takes_the_measurements_on_one_grid_in_a_file_and_in_python(fctn, data):
     said = fctn(f"complete in.nc --dataset all -o out.nc --save-error error.nc {QUICK}").err
-    assert "Restoring t, p, rain." in said and "height, kind, wind" in said
+    assert "Restoring t, p, rain." in said and "height, kind, wind, SCL" in said
     result, restored = xr.load_dataset("out.nc"), fctn_cli.restore(data, effort="fast")
     xr.testing.assert_identical(result.where(data.notnull()), data.where(data.notnull()))
     assert result.rain.min() == 0 and rms(result.rain - TRUTH["rain"]) < 1e-5 and result.p.encoding["dtype"] == "int16"

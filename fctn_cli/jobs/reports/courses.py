@@ -113,16 +113,17 @@ def _plot(course: Course, width: int) -> Image.Image:
     # A wild outlier or a wide interval must not flatten the course, so they get limited room, and stop at the edge.
     span, half = high - low or abs(high) or 1.0, INTERVAL_WIDTH * course.error
     wide = np.concatenate([shown, course.samples, course.result - half, course.result + half])
-    low, high = max(np.nanmin(wide), low - span) - span / 20, min(np.nanmax(wide), high + span) + span / 20
+    low, high = max(np.nanmin(wide), low - span / 3) - span / 20, min(np.nanmax(wide), high + span / 3) + span / 20
 
     def down(values: Array) -> Array:
         return np.asarray(np.interp(values, [low, high], [bottom, top]))
 
     across = np.interp(course.dates, course.dates[[0, -1]], [left, right])
-    for level in np.linspace(low, high, 4):
+    power = 10 ** np.floor(np.log10((high - low) / 2))
+    step = power * next(factor for factor in (5, 2, 1) if (high - low) / (power * factor) >= 2)
+    for level in step * np.arange(np.ceil(low / step), np.floor(high / step) + 1):
         draw.line([(left, float(down(level))), (right, float(down(level)))], GRID, ZOOM)
-        digits = 3 + max(int(np.log10(max(abs(low), abs(high)) / (high - low))), 0)
-        draw.text((left - 6 * ZOOM, float(down(level))), f"{float(f'{level:.{digits}g}'):.10g}", INK, font, "rm")
+        draw.text((left - 6 * ZOOM, float(down(level))), f"{level + 0:.7g}", INK, font, "rm")
     for share, anchor in zip(np.linspace(0, 1, 7), "lmmmmmr", strict=True):
         day, x = course.dates[0] + share * np.ptp(course.dates), left + share * (right - left)
         draw.line([(x, top), (x, bottom)], GRID, ZOOM)

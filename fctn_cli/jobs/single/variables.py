@@ -12,6 +12,7 @@ from fctn_cli.files.joint import JointCube
 from fctn_cli.files.labels.angles import name_of_angle, period_of_units
 from fctn_cli.files.stacks.listing import data_files
 from fctn_cli.files.stacks.members import listed
+from fctn_cli.files.stacks.names import layer_of
 from fctn_cli.files.stacks.request import StackRequest
 from fctn_cli.files.variables import several_variables
 from fctn_cli.jobs.single.inputs import open_input, open_reference
@@ -82,7 +83,8 @@ def of_one_shape(shapes: Mapping[str, tuple[int, ...]], takes_all: bool) -> list
 def fit_together(headers: Mapping[str, Header], takes_all: bool, scale: str) -> list[str]:
     """The names of the variables, or for `all`, of those that are plain measurements on the axes of the first such."""
     angles = [name for name, header in headers.items() if _is_angle(header, scale)]
-    plain = [name for name, header in headers.items() if "classes" not in header.metadata and name not in angles]
+    flags = [name for name, header in headers.items() if "classes" in header.metadata or layer_of(str(name))]
+    plain = [name for name in headers if name not in (*angles, *flags)]
     names = plain if takes_all and plain else list(headers)
     for name in names:
         check_measurements(headers[name], name)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from datetime import timedelta
 from pathlib import Path
 
 import netCDF4
@@ -9,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from fctn_cli.cli import run
+from fctn_cli.files import open_cube
 from tests.products import DATES, picture, pixels, raster
 from tests.scenes import scene
 
@@ -38,7 +40,7 @@ def test_the_guide(tmp_path, monkeypatch):
     Image.fromarray(np.eye(24, dtype=bool)).save("scratches.png")
 
     lines = re.findall(r"^\$ fctn (.*)", GUIDE.read_text(), re.M)
-    assert [run(shlex.split(line)) for line in lines] == [0] * 5
+    assert [run(shlex.split(line)) for line in lines] == [0] * 6
 
     green = np.dstack([pixels(f"filled.frames/T33UUP_{day:%Y%m%d}T100031_B03_10m.jp2") for day in DATES])
     with netCDF4.Dataset("filled.nc") as file:
@@ -47,3 +49,30 @@ def test_the_guide(tmp_path, monkeypatch):
     for filled in (green, also_green):
         error = filled.astype(float) - truth[:, :, 1]
         assert np.sqrt(np.mean(error**2)) < 0.25 * truth.std() and not error[20:, :8].any()
+
+
+def test_from_a_download_to_a_ten_day_series(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def truth(days):
+        """Rows × columns × red and near infrared."""
+        green = scene((24, 24))[..., None] * np.sin(np.pi * days / 200)
+        return [900, 2000] + green * [-600, 2500]
+
+    for k, days in enumerate(np.delete(np.arange(0, 121, 5), [2, 3, 8, 14, 15, 16, 20])):
+        classes = np.full((12, 12), 4, "uint8")
+        classes[k % 9 : k % 9 + 3, 5 * k % 8 : 5 * k % 8 + 4] = 9
+        cloudy = np.where(classes.repeat(2, 0).repeat(2, 1)[..., None] == 9, 9000, truth(days)).astype("uint16")
+        stamp = f"{DATES[0] + timedelta(int(days)):%Y%m%d}T100031"
+        folder = f"sentinel/S2A_MSIL2A_{stamp}_N0400_R122_T33UUP_{stamp}.SAFE/GRANULE/L2A/IMG_DATA"
+        for index, band in enumerate(("B04", "B08")):
+            raster(f"{folder}/R10m/T33UUP_{stamp}_{band}_10m.jp2", cloudy[..., index])
+        raster(f"{folder}/R20m/T33UUP_{stamp}_SCL_20m.jp2", classes, 20)
+
+    (line,) = re.findall(r"^\$ fctn (.*--every 10d.*)", GUIDE.read_text(), re.M)
+    assert run(shlex.split(line)) == 0
+    with open_cube("series.nc") as series, open_cube("series_error.nc") as error:
+        assert series.axes == error.axes and series.header.metadata["band_names"] == ["B04", "B08"]
+        assert np.allclose(np.diff(series.axes[3].coordinates), [10] * 12)
+        wanted = np.stack([truth(days) for days in range(0, 121, 10)], -1)
+        assert np.sqrt(np.mean((series.values[()] - wanted) ** 2)) < 25
