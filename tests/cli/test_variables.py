@@ -144,3 +144,15 @@ def test_what_cannot_be_restored_together_is_refused(fctn, data):
         "t,p --save-error error.npy": "error.npy cannot hold several variables",
     }.items():
         assert words in fctn(f"complete in.nc --dataset {flags}", code=2).err, flags
+    assert "one of t, p." in fctn("info in.nc --dataset t,p", code=2).err
+
+
+def test_a_folder_on_shifting_grids_gives_several_variables_at_regular_dates(fctn, data):
+    Path("daily").mkdir()
+    for index in range(5):
+        data[["t", "p"]].isel(time=[index], lon=slice(index, 24 + index)).to_netcdf(f"daily/{index}.nc")
+    fctn(f"complete daily --dataset all --align union --every 5d -o out.frames {QUICK}")
+    result = xr.load_dataset("out.frames/2022-05-16.nc")
+    assert_array_equal(result.p[:, 3:27], data.p[3, :, 3:27])
+    assert_array_equal(result.x, data.lon)
+    assert rms(result.t.values[:, 3:27] - TRUTH["t"][3, :, 3:27]) < 0.5

@@ -2,7 +2,9 @@
 
 from fctn_cli.compression.archive import is_archive
 from fctn_cli.compression.decoder import CACHE_BYTES
+from fctn_cli.errors import InputError
 from fctn_cli.files import list_datasets, summarize, undeclared_nodata
+from fctn_cli.files.variables import several_variables
 from fctn_cli.jobs.reports.report import Report, describe, strict
 from fctn_cli.jobs.single.archiving import describe_archive
 from fctn_cli.jobs.single.expansion import Archive
@@ -24,6 +26,8 @@ def inspect(settings: Settings) -> Report:
             "promise": archive.encoded.promise.given,
             **describe_archive(archive, settings.input.stat().st_size),
         }
+    elif names := several_variables(settings.input, settings.dataset):
+        raise InputError(f"info shows one variable at a time. Give --dataset one of {', '.join(names)}.")
     else:
         with open_input(settings) as cube:
             header, summary, resident = cube.header, summarize(cube.values), cube.resident_bytes
