@@ -93,4 +93,4 @@ class Prior:
     options: tuple[str, ...]
     bytes_per_entry: int
     screened: bool = False  # it must first beat the start in the few pictures in which that errs most
-    least_share: float = 0.0  # of the mix, for a prior that runs only if the user asks for it
+    least_share: float = 0.0  # of the mix, if the prior applies and has passed any screening

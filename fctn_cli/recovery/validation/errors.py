@@ -23,6 +23,7 @@ WILD = 16  # a squared error counts as at most this many variances, so that a fe
 STEPS = 12  # of Fisher scoring
 NOISE_DOUBT, MODEL_DOUBT = 0.03, 0.4  # the relative errors of a measured noise variance, and of a model's own variance
 EVEN_SHARE = 0.3  # of the variance is spread evenly under noise, which hides how small the smallest errors are
+MOST_HOPE = 0.7  # by which the logarithm of the variance may fall on clues beyond the range that was validated
 LEAST_VARIANCE = 1e-14
 
 
@@ -45,9 +46,13 @@ class ErrorModel:
     def variance(self, clues: Sequence[Array] | Array) -> Array:
         """The first of the `clues` has the result's shape, and the others broadcast against it."""
         total = np.full(clues[0].shape, self.intercept, np.float32)
-        terms = np.column_stack([self.coefficients - self.expected, self.expected, self.low, self.high])
+        beyond, terms = np.zeros_like(total), np.column_stack([self.coefficients, self.expected, self.low, self.high])
         for clue, (learned, expected, low, high) in zip(clues, terms.astype(np.float32), strict=True):
-            total += learned * clue.clip(low, high) + expected * clue
+            within = clue.clip(low, high)
+            total += learned * within
+            if expected:
+                beyond += expected * (clue - within)
+        total += np.maximum(beyond, np.float32(-MOST_HOPE))
         return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
 
 

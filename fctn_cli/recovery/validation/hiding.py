@@ -186,9 +186,13 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     rows, columns = (np.arange(side, dtype=np.int32) * parts // side for side in known.shape[-2:])
     slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
     pieces = (slabs * parts + rows[:, None]) * parts + columns
-    sizes = np.bincount(np.broadcast_to(pieces, held.shape)[held], minlength=pieces.max() + 1)
-    # Steps of the golden ratio spread the pieces evenly. Two neighbours would make one gap of twice the size.
-    turn, kept = np.argsort((np.cumsum(sizes > 0) * GOLDEN + rng.random()) % 1), np.zeros(len(sizes), bool)
+    pieces_held = np.broadcast_to(pieces, held.shape)[held]
+    sizes = np.bincount(pieces_held, minlength=pieces.max() + 1)
+    # A piece beside a gap, or beside another piece, would make a gap of twice the size. So those that lie all along a
+    # gap come last, and steps of the golden ratio spread the pieces evenly.
+    apart = np.bincount(pieces_held, ~(np.roll(gaps, 1, axis) | np.roll(gaps, -1, axis))[held], len(sizes)) > 0
+    turn = np.argsort((np.cumsum(sizes > 0) * GOLDEN + rng.random()) % 1 - apart)
+    kept = np.zeros(len(sizes), bool)
     kept[turn] = np.cumsum(sizes[turn]) - sizes[turn] < budget
     return np.asarray(held & kept[pieces])
 

@@ -1,4 +1,4 @@
-"""Refinement of a start by the paper's model, on tiles. It runs only if the user names a solver, penalty or sketch."""
+"""Refinement of a start by the paper's model, on tiles: on request, or where no other prior explains the samples."""
 
 import math
 from collections.abc import Iterator
@@ -22,8 +22,9 @@ STRENGTHS = (0.15, 1.0)  # first thresholds, in singular values of the start's e
 GROWTH = 1.05  # of μ in a step: faster settles sooner, and on a worse answer
 SOFTNESS = 0.05  # the penalty's scale, as a share of the top singular value
 TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproblems cost more for each entry
-MOST_STEPS, PATIENCE = 150, 8
-LEAST_SHARE = 0.25  # of the result, as the user asked for it
+MOST_STEPS, PATIENCE = 150, 20  # it rings, and may stall for a while
+ASKED_SHARE = 0.25  # the least of the result that it makes, if the user asked for it
+UNEXPLAINED = 0.7  # of the samples' standard deviation
 
 
 def _fit(task: Task) -> Fit:
@@ -75,5 +76,26 @@ def _tiling(task: Task) -> Tiling:
     return Tiling.of_pictures(shape, side, task.method.effort.admm_overlap)
 
 
-OPTIONS = ("effort", "solver", "penalty")
-ROWS = (Prior("admm", 9, lambda task: task.method.asks_for_admm, _fit, OPTIONS, 120, least_share=LEAST_SHARE),)
+def _is_last_resort(task: Task) -> bool:
+    """The other priors take a scene to be smooth. Where they explain little, it may still be of low rank."""
+    if (
+        task.method.asks_for_admm
+        or task.pattern != "scattered"
+        or not (task.method.effort.refines and task.held.validates)
+    ):
+        return False
+    return task.start_error > UNEXPLAINED * float(task.held.values.std())
+
+
+ROWS = (
+    Prior(
+        "admm",
+        9,
+        lambda task: task.method.asks_for_admm,
+        _fit,
+        ("effort", "solver", "penalty"),
+        120,
+        least_share=ASKED_SHARE,
+    ),
+    Prior("admm", 9, _is_last_resort, _fit, ("effort",), 120),
+)

@@ -72,4 +72,5 @@ def _fill(task: Task, place: int) -> State:
     return {NAME: from_clip(clip, place, task.samples.values.shape) - task.level}
 
 
-ROWS = (Prior(NAME, 2, lambda task: video_axis(task) is not None, _fit, (), 120, screened=True),)
+# A blend of a moved and an unmoved fill would show things twice. So the flow takes all if it wins, and else nothing.
+ROWS = (Prior(NAME, 2, lambda task: video_axis(task) is not None, _fit, (), 120, screened=True, least_share=1),)
