@@ -44,7 +44,7 @@ class Task:
     start: Array | None = None  # the best mix of the rounds before
     level: Array = field(default_factory=lambda: np.zeros((), np.float32))  # under gaps: taken off each picture
     trend: Trend | None = None  # if a round before has one
-    only: Array | None = None  # in a screening, True at the few pictures on which the prior will be judged
+    only: Array | None = None  # in a trial, True at the pictures on which the prior will be judged
 
     @property
     def pictures(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers import dither
 from fctn_cli.recovery.calibration.outliers.rarity import rare_outliers
+from fctn_cli.recovery.filling import fill_gaps
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import long_runs, mirrored, persistence
 from fctn_cli.recovery.measurement.model import Guide
@@ -22,7 +23,6 @@ from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.priors.task import Task
 from fctn_cli.recovery.problem import EFFORTS, Method, Problem, Recovery, Samples, State
 from fctn_cli.recovery.run import Run, index_of
-from fctn_cli.recovery.stages.gaps import fill_gaps
 from fctn_cli.recovery.stages.stabilising import unstabilised
 from fctn_cli.recovery.validation.hiding import HeldOut, scattered_positions
 from fctn_cli.recovery.validation.judge import select

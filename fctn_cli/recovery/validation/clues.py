@@ -71,28 +71,27 @@ class Clues:
 
         def gather(piece: slice) -> Array:
             inside = index[slice(*np.searchsorted(index, [piece.start * area, piece.stop * area]))] - piece.start * area
-            if not len(inside):
-                return np.empty((len(self.prior), 0), np.float32)
             shape = self._estimate[piece].shape
             position = np.unravel_index(inside, shape)
             return np.stack([np.broadcast_to(clue, shape)[position] for clue in self._of(piece).values()])
 
-        return np.concatenate(list(each(gather, self._pieces())), 1)
+        return np.concatenate(list(each(gather, self._pieces(np.unique(index // area)))), 1)
 
     def mapped(self, function: Callable[[list[Array]], Array], everywhere: bool) -> Array:
         """`function` of the clues, at every entry. Unless `everywhere`, pictures that lack nothing get 0."""
         out = np.zeros_like(self._estimate)
 
         def fill(piece: slice) -> None:
-            if everywhere or not self._weight[piece].all():
-                out[piece] = function(list(self._of(piece).values()))
+            out[piece] = function(list(self._of(piece).values()))
 
-        list(each(fill, self._pieces()))
+        list(each(fill, self._pieces(np.flatnonzero(everywhere | ~self._weight.all((1, 2))))))
         return out.reshape(self.shape)
 
-    def _pieces(self) -> list[slice]:
-        count, step = len(self._estimate), max(PIECE_ENTRIES // math.prod(self.shape[-2:]), 1)
-        return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+    def _pieces(self, pictures: Array) -> list[slice]:
+        """Runs of those `pictures`, which are in rising order."""
+        step = max(PIECE_ENTRIES // math.prod(self.shape[-2:]), 1)
+        runs = np.split(pictures, np.flatnonzero(np.diff(pictures) > 1) + 1)
+        return [slice(int(run[k]), int(run[k : k + step][-1]) + 1) for run in runs for k in range(0, len(run), step)]
 
     def _of(self, piece: slice) -> dict[str, Array]:
         estimate, weight = self._estimate[piece], self._weight[piece]

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
-from fctn_cli.recovery.measurement.mask import depths, persistence
+from fctn_cli.recovery.measurement.mask import depths, persistence, slices_with_samples
 from fctn_cli.recovery.pictures import seen_pixels
 from fctn_cli.tensor.transforms import along
 
 SCATTERED_SHARE = 0.04  # more judge better, and leave less to learn from
 MOST_SCATTERED = 12_000  # enough to tell two estimates 0.05 dB apart
 GAP_SHARE = 0.15  # gaps err together, so it takes many more of their entries
-MOST_IN_GAPS = 100_000  # no further copy of the gaps is added beyond this
+MOST_IN_GAPS = 150_000  # more would only slow the scoring
+MOST_SLICES = 28  # that samples are hidden in: the trial runs on these alone
 SHIFTS, PROBES = 48, 1000  # the shifts that are tried for a copy, and the entries of the gaps that judge each
 MOST_COPIES = 16
 IN_LINES, LINE = 0.9, 5  # the chance that the next entry is alike, which makes a line; and the piece that is hidden
@@ -160,7 +161,7 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
 def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     """Copies of `gaps`, moved along the axis on which they are thinnest, and perhaps across the picture."""
     stays = [persistence(gaps, axis) if length > 1 else 2 for axis, length in enumerate(known.shape)]
-    axis, budget = int(np.argmin(stays)), GAP_SHARE * np.count_nonzero(known)
+    axis, budget = int(np.argmin(stays)), min(GAP_SHARE * np.count_nonzero(known), MOST_IN_GAPS)
     length, held = known.shape[axis], np.zeros_like(known)
     shifts = np.zeros((SHIFTS, known.ndim), int)
     shifts[1::2, -2:] = rng.integers(known.shape[-2:], size=(SHIFTS // 2, 2))
@@ -173,7 +174,7 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
         if held.any() and harm[best] >= gain[best] * (0.25 + stays[axis]):
             break
         held |= np.roll(gaps, shifts[best], range(known.ndim)) & known
-        if np.count_nonzero(held) >= min(budget, MOST_IN_GAPS):
+        if np.count_nonzero(held) >= budget:
             break
     # The real gaps can count on a picture that has none. It is left whole, if the others give enough to judge by.
     if np.count_nonzero(beside := held & gaps.any((-2, -1), keepdims=True)) > np.count_nonzero(held) / 2:
@@ -186,6 +187,9 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     rows, columns = (np.arange(side, dtype=np.int32) * parts // side for side in known.shape[-2:])
     slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
     pieces = (slabs * parts + rows[:, None]) * parts + columns
+    if axis < known.ndim - 2:
+        some = np.flatnonzero(slices_with_samples(held, axis))
+        np.moveaxis(held, axis, 0)[some[np.argsort(np.arange(len(some)) * GOLDEN % 1)[MOST_SLICES:]]] = False
     pieces_held = np.broadcast_to(pieces, held.shape)[held]
     sizes = np.bincount(pieces_held, minlength=pieces.max() + 1)
     # A piece beside a gap, or beside another piece, would make a gap of twice the size. So those that lie all along a

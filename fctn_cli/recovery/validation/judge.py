@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -45,7 +45,25 @@ class Selection:
     held_out_error: float | None  # root mean square, in the problem's units
     rounds: list[Round]
     history: list[dict[str, Any]]
-    findings: dict[str, Any] = field(default_factory=dict)
+    refinement: float = 1.0  # the factor by which the rounds on the window lowered the error
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        settings = {stage["name"]: fit.settings for step in self.rounds for stage, _, fit in step.fits}
+        return settings | {"mix": [{name: round(w, 3) for name, w in step.weights.items()} for step in self.rounds]}
+
+    def note_shares(self) -> None:
+        """Give each prior's stage its share of the result."""
+        remaining = 1.0  # of the final mix, that the later rounds leave to this one
+        for step in reversed(self.rounds):
+            for stage, names, _ in step.fits:
+                stage["share"] = round(remaining * sum(step.weights[name] for name in names), 3)
+            remaining *= step.weights.get(START, 0)
+
+    def drop_refinement(self) -> None:
+        for step in (step for step in self.rounds if step.number >= LOCAL_ROUND):
+            step.weights = {name: float(name == START) for name in step.weights}
+        self.note_shares()
 
     def residuals(self, task: Task) -> Array | None:
         """Those of the regression's latest run, which was on `task`; or None if later rounds halved its error."""
@@ -71,24 +89,20 @@ def select(priors: Sequence[Prior], task: Task) -> Selection:
     local = [row for row in priors if task.pattern == "gaps" and row.round >= LOCAL_ROUND]
     history: list[dict[str, Any]] = []
     rounds, estimate = _run([row for row in priors if row not in local], task, history)
-    misses = held.residual(estimate)
+    misses, refinement = held.residual(estimate), 1.0
     if local:
         window, inside = trial_window(replace(task, start=estimate))
         later, refined = _run(local, window, history)
         before, after = window.held.weight @ misses[inside] ** 2, window.held.residual(refined)
-        misses *= np.sqrt((window.held.weight @ after**2 + 1e-30) / (before + 1e-30))
+        refinement = math.sqrt((before + 1e-30) / (window.held.weight @ after**2 + 1e-30))
+        misses /= refinement
         rounds, misses[inside] = rounds + later, after
-    findings: dict[str, Any] = {stage["name"]: fit.settings for step in rounds for stage, _, fit in step.fits}
-    findings["mix"] = [{name: round(weight, 3) for name, weight in step.weights.items()} for step in rounds]
-    remaining = 1.0  # of the final mix, that the later rounds leave to this one
-    for step in reversed(rounds):
-        for stage, names, _ in step.fits:
-            stage["share"] = round(remaining * sum(step.weights[name] for name in names), 3)
-        remaining *= step.weights.get(START, 0)
     if not held.validates and TOO_FEW not in journal.warnings:
         journal.warnings.append(TOO_FEW)
     error = held.size_of(misses, estimate.shape, task.scale) if held.validates else None
-    return Selection(estimate, misses, error, rounds, history, findings)
+    selection = Selection(estimate, misses, error, rounds, history, refinement)
+    selection.note_shares()
+    return selection
 
 
 def _run(priors: Sequence[Prior], task: Task, history: list[dict[str, Any]]) -> tuple[list[Round], Array]:
@@ -137,7 +151,7 @@ def _screened(row: Prior, task: Task) -> Fit:
         return any(judges.error(each) < judges.error(start) for each in fit.candidates.values())
 
     screening = replace(task, monitor=task.monitor.within("screening"), only=only.reshape(shape))
-    if only.all() or wins(row.fit(screening), held.among(only[held.index // area])):
+    if only[task.pictures.ravel()].all() or wins(row.fit(screening), held.among(only[held.index // area])):
         fit = row.fit(task)
         return fit if wins(fit, held) else Fit({})
     return Fit({})

@@ -15,13 +15,13 @@ def follow(
     """Draw `guesses` at the held-out samples until they stop adding to what the `rivals`' guesses already give.
 
     A step must gain `price` dB, on average over the last half of the steps, or over the last `patience` if those are
-    more. Returns each step's residuals, and the last step's gain over the first rival.
+    more. Returns each step's residuals, and the greatest gain over the first rival.
     """
     others = [held.values - rival for rival in rivals]
     residuals, gains = [], [best_mix(held, others)[1]]
     for step, guess in enumerate(guesses, 1):
         residuals.append(held.values - np.asarray(guess))
-        gains.append(best_mix(held, [*others, residuals[-1]])[1])
+        gains.append(max(best_mix(held, [*others, residuals[-1]])[1], gains[-1]))
         span = max(patience, step // 2)
         if step >= span and gains[-1] - gains[-1 - span] <= price * span:
             break

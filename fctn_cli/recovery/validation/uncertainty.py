@@ -1,5 +1,7 @@
 """The error of a selection: its map, and its root mean square in the real gaps."""
 
+import math
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -12,7 +14,21 @@ from fctn_cli.recovery.validation.hiding import passing_gaps
 from fctn_cli.recovery.validation.judge import Selection
 
 MISFIT = 1.25  # real data is not Gaussian, and errs by this much more variance than the spectral model expects
-SURVEYED = 20_000  # entries of the real gaps, over which the variance is averaged
+SURVEYED, DRAWS = 20_000, 40  # entries of the real gaps, over which the variance is averaged; and pictures, at most
+
+
+def some_gaps(task: Task) -> Array:
+    """Flat positions in the gaps that matter, in rising order. In a long series they lie in some of the pictures."""
+    gaps, rng = passing_gaps(task.samples.known, task.problem.wanted), np.random.default_rng(task.method.seed)
+    pictures = gaps.reshape(-1, math.prod(gaps.shape[-2:]))
+    counts = np.count_nonzero(pictures, 1)
+    # Each draw stands for the same number of entries, so a picture is drawn in proportion to its gaps.
+    drawn = np.searchsorted(np.cumsum(counts), (np.arange(DRAWS) + 0.5) / DRAWS * counts.sum())
+    positions = [
+        k * pictures.shape[1] + rng.choice(np.flatnonzero(pictures[k]), n * SURVEYED // DRAWS)
+        for k, n in zip(*np.unique(drawn, return_counts=True), strict=True)
+    ]
+    return np.sort(np.concatenate(positions))
 
 
 class Uncertainty:
@@ -37,13 +53,11 @@ class Uncertainty:
             judged = (depths(~unseen).astype(int) - ~unseen).ravel()[held.index % unseen.size]
             self._validated_depth = int(np.quantile(judged, 0.99))
 
-    def in_gaps(self, task: Task, estimate: Array, residuals: Array | None) -> float | None:
-        """The root-mean-square error that the model expects in the gaps of `task`, which has all the samples."""
+    def at(self, index: Array, task: Task, estimate: Array, residuals: Array | None) -> float | None:
+        """The root-mean-square error to expect at those flat positions of a `task` that has all the samples."""
         if self._model is None:
             return None
-        gaps = np.flatnonzero(passing_gaps(task.samples.known, task.problem.wanted))
-        some = np.sort(np.random.default_rng(task.method.seed).choice(gaps, SURVEYED))
-        return float(np.sqrt(self._model.variance(Clues(task, estimate, residuals).at(some)).mean()))
+        return float(np.sqrt(self._model.variance(Clues(task, estimate, residuals).at(index)).mean()))
 
     def map(self, task: Task, estimate: Array, residuals: Array | None = None, trust: Array | None = None) -> Array:
         """The standard errors of `estimate`, in the problem's units.

@@ -119,10 +119,12 @@ class Regression:
         list(each(fill, self.gapped))
         return {"pictures": pictures, "unexplained": unexplained}
 
-    def sweep(self, state: State, advance: Callable[[float], None]) -> State:
-        """Fill every picture again, the clearest first. The arrays of `state` are not changed."""
+    def sweep(self, state: State, asked: Array, advance: Callable[[float], None]) -> State:
+        """Fill the `asked` pictures again, the clearest first. The arrays of `state` are not changed."""
         pictures, unexplained = np.where(self.weight > 0, self.values, state["pictures"]), state["unexplained"].copy()
-        trend, predictors = np.zeros_like(pictures), np.full((len(pictures), MAIN), -1)
+        trend = state["trend"].copy() if "trend" in state else np.zeros_like(pictures)
+        predictors = state.get("predictors", np.full((len(pictures), MAIN), -1)).copy()
+        gapped = [target for target in self.gapped if asked.ravel()[target]]
         survey = _Pairs.among(self.seen, SURVEY_PAIRS, np.random.default_rng(self.seed)).differences(pictures)
         squares = np.einsum("kij,kij->k", self.values, self.values)
         variances = (squares + 3 * squares.sum() / self.counts.sum()) / (self.counts + 3)  # stand in if pairs are few
@@ -133,16 +135,16 @@ class Regression:
         def fill(target: int) -> tuple[Array, float]:
             rng, weight = np.random.default_rng([self.seed, target]), self.weight[target]
             prediction, left, main = self._regress(target, pictures, unexplained, survey, spreads, rng)
-            trend[target], predictors[target, : len(main)] = prediction, main
+            trend[target], predictors[target] = prediction, np.pad(main, (0, MAIN - len(main)), constant_values=-1)
             estimate = krige(self.values[target] - prediction, weight, STEPS)[0]
             return np.where(weight > 0, self.values[target], prediction + estimate), left
 
         together = min(MOST_TOGETHER, 2 * (len(pictures) // 32 + 1)) if len(pictures) >= MOST_TOGETHER else 1
-        for first in range(0, len(self.gapped), together):
-            targets = self.gapped[first : first + together]
+        for first in range(0, len(gapped), together):
+            targets = gapped[first : first + together]
             for target, filled in zip(targets, list(each(fill, targets)), strict=True):
                 pictures[target], unexplained[target] = filled
-            advance((first + len(targets)) / len(self.gapped))
+            advance((first + len(targets)) / len(gapped))
         return {"pictures": pictures, "unexplained": unexplained, "trend": trend, "predictors": predictors}
 
     def _regress(

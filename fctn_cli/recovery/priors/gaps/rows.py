@@ -102,7 +102,10 @@ def _field(task: Task) -> Fit:
             np.copyto(pictures[index], estimate, where=weight[index] == 0)
             return field
 
-        fields[:] = each(one, [tuple(at) for at in np.argwhere(task.pictures) if 0 < weight[tuple(at)].mean() < 1])
+        fields[:] = each(
+            one,
+            [tuple(at) for at in np.argwhere(task.pictures | (task.start is None)) if 0 < weight[tuple(at)].mean() < 1],
+        )
         return {"gaussian field": _with_empty_pictures(pictures, task) if task.start is None else pictures}
 
     candidates = fill(task)
@@ -112,7 +115,7 @@ def _field(task: Task) -> Fit:
 
 
 def _regression(task: Task) -> Fit:
-    """One sweep for the trial. The last sweep, with all the samples, goes on from there."""
+    """Two sweeps. In the trial, the second takes only the pictures that are judged; then it takes all."""
     shape, level = task.samples.values.shape, task.level
     steps = [steps_along(axis, length) for axis, length in zip(task.problem.axes, shape[:-2], strict=False)]
     places = np.array(list(product(*steps)))
@@ -122,7 +125,9 @@ def _regression(task: Task) -> Fit:
 
     def first_sweep() -> State:
         trial = regression(task)
-        return trial.sweep(trial.start(_bridging_axis(task)), partial(task.monitor.advance, "gaps"))
+        advance = partial(task.monitor.advance, "gaps")
+        first = trial.sweep(trial.start(_bridging_axis(task)), np.ones_like(task.pictures), advance)
+        return trial.sweep(first, task.pictures, advance)
 
     state = dict(task.monitor.once("regression", first_sweep))
 
@@ -131,8 +136,9 @@ def _regression(task: Task) -> Fit:
 
     def again(task: Task) -> State:
         def last_sweep() -> State:
-            before = state | {"pictures": state["pictures"] + (level - task.level).reshape(-1, 1, 1)}
-            return regression(task).sweep(before, partial(task.monitor.advance, "gaps"))
+            shift = (level - task.level).reshape(-1, 1, 1)
+            before = {"pictures": state["pictures"] + shift, "unexplained": state["unexplained"]}
+            return regression(task).sweep(before, task.pictures, partial(task.monitor.advance, "gaps"))
 
         state.update(task.monitor.once("regression", last_sweep))
         return result(task)
