@@ -22,7 +22,7 @@ def follow(
     for step, guess in enumerate(guesses, 1):
         residuals.append(held.values - np.asarray(guess))
         gains.append(max(best_mix(held, [*others, residuals[-1]])[1], gains[-1]))
-        span = max(patience, step // 2)
+        span = max(patience, step // 2, round(2 * gains[-1]))  # it may ring, and a large gain is worth the wait
         if step >= span and gains[-1] - gains[-1 - span] <= price * span:
             break
     return residuals, gains[-1]

@@ -22,7 +22,7 @@ STRENGTHS = (0.15, 1.0)  # first thresholds, in singular values of the start's e
 GROWTH = 1.05  # of μ in a step: faster settles sooner, and on a worse answer
 SOFTNESS = 0.05  # the penalty's scale, as a share of the top singular value
 TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproblems cost more for each entry
-MOST_STEPS, PATIENCE = 150, 20  # it rings, and may stall for a while
+MOST_STEPS, PATIENCE = 150, 8
 ASKED_SHARE = 0.25  # the least of the result that it makes, if the user asked for it
 UNEXPLAINED = 0.7  # of the samples' standard deviation
 
