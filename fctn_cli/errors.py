@@ -26,7 +26,6 @@ def one_line(error: BaseException) -> str:
         text = str(error)
     elif isinstance(error, MemoryError) or number == errno.ENOMEM or NO_MEMORY.search(str(error)):
         text = "Out of memory. Give a lower --max-memory, and the work is cut into smaller blocks."
-        text += f" Or raise the limit, {limit}." if (limit := ulimit()) else ""
     elif number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or SHORT_WRITE.search(str(error)):
         text = "The disk is full. Make room, then run the same command again."
     elif isinstance(error, OSError):
@@ -35,6 +34,8 @@ def one_line(error: BaseException) -> str:
         text = (
             f"Unexpected {type(error).__name__}: {error}. Set FCTN_TRACEBACK=1 for the details, and please report it."
         )
+    if "--max-memory" in text and (limit := ulimit()):
+        text += f" Under {limit} a job has at most {limit.memory >> 20}M, so that limit may need raising."
     return " ".join(text.splitlines())
 
 

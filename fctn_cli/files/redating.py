@@ -14,7 +14,7 @@ from fctn_cli.files.cropping import cropped
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import dates
 from fctn_cli.files.metadata import GAINS, per_band
-from fctn_cli.files.registry import FRAMES, format_of_output
+from fctn_cli.files.registry import FRAMES, format_of_output, suffix_of
 
 # Attributes and tags that speak of the old dates, or of one of them.
 _DATED = re.compile(r"time_coverage|NETCDF_DIM|ACQUI|SENSING_TIME|PRODUCT_ST|RANGE(BEGINNING|ENDING)", re.IGNORECASE)
@@ -48,7 +48,8 @@ def redated(header: Header, days: Sequence[float], path: Path | None = None) -> 
         metadata["geotiff"] = kept | {"tags": _undated(details.get("tags"))}
     header = header.with_metadata(**metadata)
     if path is not None and format_of_output(path, old) is FRAMES:
-        return _as_folder(header, ".nc" if "netcdf" in old.metadata and old.format == "frames" else ".tif")
+        has_variables = old.format == "frames" and old.dataset  # which only the input's own kind of file holds
+        return _as_folder(header, suffix_of(Path(old.metadata["frames"]["names"][0])) if has_variables else ".tif")
     if old.format in ("netcdf", "zarr") and (layout := _layout(old, axis, days)):
         names = (name for name in str(metadata["attributes"].get("coordinates")).split() if name in layout["variables"])
         attributes = _undated(old.metadata.get("attributes")) | {"coordinates": " ".join(names)}

@@ -73,6 +73,7 @@ def test_a_lack_of_memory_names_the_limit(monkeypatch):
     limits = {resource.RLIMIT_DATA: 1 << 30}
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, resource.RLIM_INFINITY),) * 2)
     assert "ulimit -d 1048576" in one_line(MemoryError())
+    assert "ulimit -d" in one_line(InputError("This job needs at least 2G. Raise --max-memory."))
 
 
 @pytest.mark.skipif(platform.machine() not in FLOCK, reason="the number of flock is not known")
