@@ -152,7 +152,8 @@ class Options:
             READERS,
             INPUT,
             "FILE",
-            "A mask of the input's shape or of one picture, or a folder or glob of masks. FILE:NAME picks an array.",
+            "A mask of the input's shape or of one picture, or a folder or glob of masks. FILE:NAME picks an array, "
+            "and FILE:1 a band.",
         ),
     ] = None
     mask_marks: Annotated[

@@ -55,3 +55,16 @@ def netcdf(path, values, days=None, lat=None, lon=None, transposed=False, others
             file.createVariable(name, array.dtype, dimensions)[...] = array.swapaxes(-1, -2) if transposed else array
         file["v"].setncatts(attributes | ({"coordinates": "time"} if days is not None and values.ndim == 2 else {}))
     return path
+
+
+def safe_product(folder, day, values, offset=0, suffix=".jp2"):
+    """A Sentinel-2 L2A product with two bands, and clouds along the diagonal."""
+    stamp = f"{day:%Y%m%d}T100031"
+    root = Path(folder, f"S2A_MSIL2A_{stamp}_N0{400 if offset else 301}_R122_T33UUP_{day:%Y%m%d}T130000.SAFE")
+    classes = np.where(np.eye(*values.shape), 9, 4).astype("u1")
+    for name, layer in {"B04": values + offset, "B08": values + offset, "SCL": classes}.items():
+        raster(root / f"GRANULE/L2A_T33UUP/IMG_DATA/R10m/T33UUP_{stamp}_{name}_10m{suffix}", layer)
+    offsets = "".join(f'<BOA_ADD_OFFSET band_id="{band}">{-offset}</BOA_ADD_OFFSET>' for band in range(13))
+    quantification = "<BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>"
+    (root / "MTD_MSIL2A.xml").write_text(f"<Product>{quantification}{offsets if offset else ''}</Product>")
+    return root

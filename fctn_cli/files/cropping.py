@@ -70,8 +70,11 @@ def _with_members(part: Header, stack: Header, region: Region) -> Header:
     frames, members = stack.metadata["frames"], []
     for name, (header, place) in zip(frames["names"], recalled(stack), strict=True):
         steps = [step for step, time in enumerate(place.times) if region[0].start <= time < region[0].stop]
-        band = None if place.band is None else place.band - region[1].start
-        if not steps or (band is not None and not 0 <= band < part.shape[1]):
+        layers = {key: index for key, index in (("band", place.band), ("depth", place.depth)) if index is not None}
+        moved: dict[str, Any] = {
+            key: index - cut.start for (key, index), cut in zip(layers.items(), region[1:], strict=False)
+        }
+        if not steps or not all(0 <= index < n for index, n in zip(moved.values(), part.shape[1:], strict=False)):
             continue
         if steps[-1] - steps[0] >= len(steps):  # its dates are out of order, so these are no range of its own
             return part
@@ -79,7 +82,7 @@ def _with_members(part: Header, stack: Header, region: Region) -> Header:
         spans = (kept.get(axis, steps) for axis in range(len(header.shape)))
         own_region = tuple(slice(int(min(span)), int(max(span)) + 1) for span in spans)
         times = [place.times[step] - region[0].start for step in steps]
-        members.append((name, cropped(header, own_region), replace(place, times=times, band=band)))
+        members.append((name, cropped(header, own_region), replace(place, times=times, **moved)))
     if not members:
         return part
     layout = remembered(part, members, bool(frames.get("gains")))

@@ -16,10 +16,12 @@ from fctn_cli.files.access.reading import Dataset, Request, Stored, no_warnings,
 from fctn_cli.files.aligning.grids import Alignment, MapGrid
 from fctn_cli.files.aligning.inputs import aligned_file
 from fctn_cli.files.axes import UNKNOWN, has_plane, parse_axes
+from fctn_cli.files.downloads import as_unpacked, origins
 from fctn_cli.files.guess import candidate_planes, guess_axes, name_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import Gathered, Matches, Misfit, by_shape, locate, remarks
 from fctn_cli.files.masks import Mask, MaskRule, split_mask_name
+from fctn_cli.files.masks.bands import one_band
 from fctn_cli.files.registry import format_of_input
 from fctn_cli.files.stacks.request import StackRequest, with_missing
 from fctn_cli.files.values import Values
@@ -84,6 +86,7 @@ def open_cube(
     rule = MaskRule.parse(mask_marks, mask_classes, mask_bits, mask_grow)
     with ExitStack() as resources:
         request = StackRequest(_local(path), resources, dataset, max_bytes, scratch=scratch)
+        request.path = resources.enter_context(as_unpacked(request.path, scratch, request.warnings))
         request.bands, request.name_pattern, request.missing = bands, name_pattern, missing
         request.axes, request.sharpen = axes, sharpen
         request.align, grid_files = _alignment(align, max_bytes)
@@ -120,7 +123,7 @@ def open_cube(
             Values(stored, header.order, overlay, alignments),
             header.labelled_axes,
             header,
-            list(dict.fromkeys([*(file for part in parts for file in part.files), *grid_files])),
+            origins([*(file for part in parts for file in part.files), *grid_files]),
             request.notes,
             request.warnings,
             sum(part.resident_bytes for part in parts),
@@ -158,15 +161,13 @@ def _lining_up(other: str, name: str) -> Iterator[None]:
 
 def list_datasets(path: str | Path) -> list[Dataset]:
     """Return the name, shape and dtype of each array in a container. Other formats have none."""
-    path = _local(path)
-    with plain_errors(path), no_warnings():
+    with as_unpacked(_local(path)) as path, plain_errors(path), no_warnings():
         return format_of_input(path).list_datasets(path)
 
 
 def is_stack(path: str | Path) -> bool:
     """Whether `path` is a folder or glob whose files are stacked, and not one dataset."""
-    path = _local(path)
-    with plain_errors(path):
+    with as_unpacked(_local(path)) as path, plain_errors(path):
         return format_of_input(path).name == "frames"
 
 
@@ -175,6 +176,10 @@ def _local(path: str | Path) -> Path:
     if re.match(r"[A-Za-z][\w+.-]+:/|/vsi\w+/", str(path)) and not os.path.exists(path):
         raise InputError(f"{path} is a URL, and fctn reads only local files. Download it first.")
     return Path(path).expanduser().absolute()
+
+
+def _found(path: str | Path, resources: ExitStack, scratch: Path | None) -> Path:
+    return resources.enter_context(as_unpacked(_local(path), scratch))
 
 
 def _read(request: Request) -> Stored:
@@ -212,8 +217,10 @@ def _alignment(align: str | Path | MapGrid | None, max_bytes: int | None) -> tup
     if not _local(name).exists():
         raise InputError(f"--align is {align}, but should be union, intersection or a file that exists.")
     with ExitStack() as resources:
-        stored = _read(StackRequest(_local(name), resources, dataset, max_bytes, None, f"--align {name}:NAME"))
-        return MapGrid.of(stored.header, Path(name).name), stored.files
+        stored = _read(
+            StackRequest(_found(name, resources, None), resources, dataset, max_bytes, None, f"--align {name}:NAME")
+        )
+        return MapGrid.of(stored.header, Path(name).name), origins(stored.files)
 
 
 def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest, quietly: bool = False) -> Mask | None:
@@ -225,15 +232,33 @@ def _open_mask(mask: str | Path | None, rule: MaskRule, request: StackRequest, q
             flag = "--mask-classes" if rule.classes else "--mask-bits" if rule.bits else "--mask-grow"
             raise InputError(f"{flag} needs a mask. Name it with --mask.")
     name, dataset = (str(request.path), None) if mask is None else split_mask_name(mask)
-    own = StackRequest(_local(name), request.resources, dataset, request.max_bytes, None, f"--mask {name}:NAME")
+    path = request.path if mask is None else _found(name, request.resources, request.scratch)
+    dataset, band = _dataset_and_band(path, dataset)
+    own = StackRequest(path, request.resources, dataset, request.max_bytes, None, f"--mask {name}:NAME")
     own.name_pattern, own.scratch = request.name_pattern, request.scratch
     own.quality, own.only_quality = rule.layers, mask is None
     own.align = request.align
-    request.mask = stored = aligned_file(own, _read(own))
+    stored = aligned_file(own, _read(own))
+    request.mask = stored = stored if band is None else one_band(stored, band, own.path.name)
     request.notes += own.notes if stored.header.format == "frames" and not quietly else []
     request.warnings += own.warnings if own.align and not quietly else []
     title = own.path.name if stored.header.format != "frames" else f"{stored.files[0].name} in {own.path.name}"
     return Mask(stored, title, rule, format_of_input(stored.files[0]).lossy)
+
+
+def _dataset_and_band(path: Path, choice: str | None) -> tuple[str | None, int | None]:
+    """Split what follows a mask's name: a dataset, a band's number, or both. A dataset of that name comes first."""
+    dataset, _, number = (choice or "").rpartition(":")
+    if not number.isdecimal():
+        return choice, None
+    with plain_errors(path), no_warnings():
+        entry = format_of_input(path)
+        held = {name.rpartition("/")[2] for name, _, _ in entry.list_datasets(path)}
+    return (
+        (choice, None)
+        if entry.name == "dicom" or held & {choice, f"series{choice}"}
+        else (dataset or None, int(number))
+    )
 
 
 def _with_roles(stored: Stored, flag: str | None, mask: Mask | None, located: Matches) -> Header:

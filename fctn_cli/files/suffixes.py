@@ -4,9 +4,10 @@ import os
 from pathlib import Path
 
 from fctn_cli.errors import InputError
+from fctn_cli.files.downloads import bare_name
 from fctn_cli.files.header import Header
 from fctn_cli.files.output import output_header
-from fctn_cli.files.registry import FORMATS, format_of_input, suffix_of
+from fctn_cli.files.registry import FORMATS, format_of_input, input_suffixes, suffix_of
 
 FALLBACK_SUFFIX = ".h5"  # its format holds any result
 
@@ -20,12 +21,14 @@ def stem_of(path: Path) -> str:
     """The name of an input without its format's suffix. A folder of scenes has none, whatever dots it holds."""
     if path.is_dir() and not is_store(path):
         return path.name
-    return path.name[: len(path.name) - len(suffix_of(path))]
+    name = bare_name(path)
+    suffix = suffix_of(Path(name))
+    return name if name != path.name and suffix not in input_suffixes() else name[: len(name) - len(suffix)]
 
 
 def suffix_like(path: Path) -> str:
     """The suffix for the result of the input `path`."""
-    suffix = suffix_of(path)
+    suffix = suffix_of(Path(bare_name(path)))
     entries = [format_of_input(path)] if os.path.isdir(path) else [each for each in FORMATS if suffix in each.suffixes]
     return entries[0].result_suffix(suffix) if entries else FALLBACK_SUFFIX
 

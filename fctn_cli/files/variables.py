@@ -10,6 +10,7 @@ from fctn_cli.errors import InputError
 from fctn_cli.files.access.attributes import text_of
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Dataset, Request, no_warnings
+from fctn_cli.files.downloads import as_unpacked
 from fctn_cli.files.formats.netcdf.coordinates import referenced_by, variables_in
 from fctn_cli.files.registry import format_of_input
 
@@ -26,7 +27,7 @@ def several_variables(path: str | Path, text: str | None) -> list[str]:
     path = Path(path).expanduser().absolute()
     if text is None or (text != "all" and "," not in text) or not path.exists():
         return []
-    with plain_errors(path), no_warnings():
+    with as_unpacked(path) as path, plain_errors(path), no_warnings():
         if (entry := format_of_input(path)).name not in CONTAINERS:
             return []
         datasets = entry.list_datasets(path)

@@ -85,4 +85,5 @@ def test_a_full_disk_is_named_wherever_it_is_met(tmp_path):
     prelude = f"import sys; sys.path[:0] = {sys.path!r}\n"
     done = subprocess.run([sys.executable, "-c", prelude + code], capture_output=True, text=True, cwd=tmp_path)
     assert (done.returncode, done.stdout.splitlines()) == (0, ["The disk is full"] * 16), done.stderr
+    assert done.stderr == ""  # no library has a line of its own
     assert not list(tmp_path.iterdir())

@@ -11,7 +11,7 @@ LENGTH = 1024  # how much of a file's start the tests are given
 GZIP = b"\x1f\x8b\x08"
 TIFF = rb"II[*+]\0|MM\0[*+]"
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".hspy", ".emd", ".h5oina", ".hd5", ".hf5")
 ENVI_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".envi")
 MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali")
 PICTURES = {  # the first bytes are too weak a sign without the suffix
@@ -36,7 +36,7 @@ _VIDEO = {
 }
 
 
-def _start(path: Path) -> bytes:
+def start_of(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(LENGTH)
 
@@ -83,6 +83,11 @@ def is_mrc(path: Path, start: bytes) -> bool:
     return _unzipped(start)[208:212] in (b"MAP ", b"MAP\0") or bool(unmarked)
 
 
+def is_grib(path: Path, start: bytes) -> bool:
+    """A bulletin's heading may come before the first message."""
+    return re.match(rb"[\0-\x7f]{0,200}?GRIB...[\1\2]", start, re.DOTALL) is not None
+
+
 def is_picture(path: Path, start: bytes) -> bool:
     magic = PICTURES.get(path.suffix.lower())
     return magic is not None and re.match(magic, start, re.DOTALL) is not None
@@ -100,7 +105,7 @@ def nifti_header_of(path: Path) -> Path | None:
     if path.suffix.lower() != ".img":
         return None
     header = path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr")
-    return header if header.is_file() and _nifti_magic(_start(header)) else None
+    return header if header.is_file() and _nifti_magic(start_of(header)) else None
 
 
 def is_envi_header(start: bytes) -> bool:
@@ -110,7 +115,7 @@ def is_envi_header(start: bytes) -> bool:
 def envi_header_of(path: Path) -> Path | None:
     names = (stem + suffix for stem in (path.name, path.stem) for suffix in (".hdr", ".HDR", ".Hdr"))
     return next(
-        (file for name in names if _is_file(file := path.with_name(name)) and is_envi_header(_start(file))), None
+        (file for name in names if _is_file(file := path.with_name(name)) and is_envi_header(start_of(file))), None
     )
 
 

@@ -22,6 +22,7 @@ from fctn_cli.files.access.reading import Dataset, Request, Stored
 from fctn_cli.files.access.writing import Result, Target, long_runs, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, is_wavelengths, role_named, roles_of_labels
+from fctn_cli.files.formats import hyperspy
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf
 from fctn_cli.files.metadata import stated
@@ -65,9 +66,7 @@ def read(request: Request) -> Stored:
         **attrs.shared_metadata(attributes),
         attributes=attrs.all_to_plain(attributes),
         file_attributes=attrs.all_to_plain(_attributes(file)),
-        group_attributes={
-            group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))
-        },
+        group_attributes=_group_attributes(file, name),
         scales=_scales(dataset),
         vectors=_vectors(dataset, file[name.rpartition("/")[0] or "/"], spectral),
         classes="an enumerated type" if len(h5py.check_enum_dtype(dataset.dtype) or ()) > 2 else None,
@@ -78,6 +77,16 @@ def read(request: Request) -> Stored:
         Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset, spectral
     )
     return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
+
+
+def _group_attributes(file: h5py.File, name: str) -> dict[str, Any]:
+    """Return the attributes of the groups that a dataset lies in, and for HyperSpy of those that describe it."""
+    found = {group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))}
+    if hyperspy.is_signal(name):
+        root, below = file[parents_of(name)[-1]], list[Any]()
+        root.visititems(lambda _, item: below.append(item) if isinstance(item, h5py.Group) else None)
+        found |= {group.name.lstrip("/"): attrs.all_to_plain(_attributes(group)) for group in below}
+    return found
 
 
 def _linked_name(file: h5py.File, request: Request) -> str | None:
@@ -180,6 +189,13 @@ def _labelled(header: Header, dataset: h5py.Dataset, spectral: list[h5py.Dataset
     variables = [
         _coordinate(dataset, axis, group, [each[axis] for each in listings], spectral) for axis in range(dataset.ndim)
     ]
+    if hyperspy.is_signal(header.dataset):
+        own: list[Any] = [
+            group[f"axis-{axis}"].attrs if f"axis-{axis}" in group else {} for axis in range(dataset.ndim)
+        ]
+        variables = [
+            it or hyperspy.coordinate(each, n) for it, each, n in zip(variables, own, dataset.shape, strict=True)
+        ]
     by_name = [roles_of_labels(labels) for labels in listings]
     roles = [
         next(filter(None, (each[axis] for each in by_name)), _role(variable) if variable else UNKNOWN)
@@ -260,6 +276,7 @@ def _sibling(group: h5py.Group, name: str) -> h5py.Dataset | None:
 
 
 def adapt(header: Header, target: Target) -> Header:
+    header = hyperspy.as_signal(header) if target.path.suffix.lower() == hyperspy.SUFFIX else header
     return with_nodata(header, target)
 
 

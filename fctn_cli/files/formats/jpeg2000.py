@@ -1,10 +1,7 @@
 """JPEG 2000, through GDAL and OpenJPEG, as rows × columns × bands. Results are lossless."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -16,6 +13,7 @@ from fctn_cli.files.access import attributes as attrs
 from fctn_cli.files.access.reading import Request, Stored
 from fctn_cli.files.access.writing import Result, Target, as_bands, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.formats import sentinel2
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.formats.tiff import geotiff
 from fctn_cli.files.header import Header
@@ -24,8 +22,6 @@ from fctn_cli.files.metadata import Changes
 TILE = 1024  # as in Sentinel-2's bands
 _DRIVER = "JP2OpenJPEG"
 _END = b"\xff\xd9"  # of a code stream
-_SENTINEL_BANDS = ("01", "02", "03", "04", "05", "06", "07", "08", "8A", "09", "10", "11", "12")  # by their band_id
-_SENTINEL_NAME = re.compile(rf"T\d\d[A-Z]{{3}}_\d{{8}}T\d{{6}}_B({'|'.join(_SENTINEL_BANDS)})(_\d\dm)?\.jp2")
 _PACKING = ("scale_factor", "add_offset", "_FillValue")  # JPEG 2000 has no place for them but GDAL's box of tags
 
 
@@ -55,33 +51,13 @@ def read(request: Request) -> Stored:
         "geotiff": details | {"tags": tags, "creation": {}},
     }
     header = replace(header, format="jpeg2000").with_metadata(**metadata)
-    files = [path]
     if any(key in details.get("tags", {}) for key in _PACKING):
         header = attrs.with_cf(header, details["tags"])
-    elif band := _SENTINEL_NAME.fullmatch(path.name):
-        header = replace(header, fill=0)  # NODATA, by the product's specification
-        if product := next((file for folder in path.parents[2:5] for file in folder.glob("MTD_MSIL??.xml")), None):
-            header = _as_reflectance(header, product, _SENTINEL_BANDS.index(band[1]))
-            files.append(product)
-    return Stored(
-        header,
-        _Bands(raster, np.arange(1, count + 1)),
-        files,
-        alpha=pictures.Alpha(_Bands(raster, [raster.count]), 2 if count > 1 else None) if has_alpha else None,
-        chunks=(*raster.block_shapes[0], *header.shape[2:]),
+    alpha = pictures.Alpha(_Bands(raster, [raster.count]), 2 if count > 1 else None) if has_alpha else None
+    chunks = (*raster.block_shapes[0], *header.shape[2:])
+    return sentinel2.as_band(
+        Stored(header, _Bands(raster, np.arange(1, count + 1)), [path], alpha=alpha, chunks=chunks)
     )
-
-
-def _as_reflectance(header: Header, product: Path, band_id: int) -> Header:
-    """Reflectance is (stored + offset) / quantification. The offset is −1000 since baseline 04.00, and was 0 before."""
-    root = ElementTree.parse(product).getroot()
-
-    def number(*paths: str) -> float:
-        return next((float(text) for path in paths if (text := root.findtext(f".//{{*}}{path}"))), 0.0)
-
-    quantification = number("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE") or 1.0
-    offset = number(*(f"{level}_ADD_OFFSET[@band_id='{band_id}']" for level in ("BOA", "RADIO")))
-    return replace(header, scale=1 / quantification, offset=offset / quantification)
 
 
 def adapt(header: Header, target: Target) -> Header:

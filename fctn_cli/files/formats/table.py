@@ -18,6 +18,8 @@ from fctn_cli.files.header import Header
 
 MAT5_BYTES = 1 << 31  # MATLAB's limit for a variable before version 7.3
 FRAMES_SUFFIX = ".frames"  # of a folder that holds a result as a stack of files
+GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".gb2")
+VIRTUAL = "a virtual raster, which can point anywhere and is not followed. Make a GeoTIFF of it with gdal_translate"
 DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 FORMATS: list[Format] = []  # the first match wins, so a format comes before the one that it is built on
 
@@ -71,6 +73,13 @@ def _hdf5() -> Driver:
 
     check_own_hdf5("h5py")
     return Driver(hdf5, hdf5, hdf5.list_datasets)
+
+
+@_entry("hdf4", "HDF4", (".hdf4", ".h4", ".he4", ".he2"), _magic(rb"\x0e\x03\x13\x01"), extra="pyhdf", written_as=".nc")
+def _hdf4() -> Driver:
+    import fctn_cli.files.formats.hdf4 as hdf4
+
+    return Driver(hdf4, list_datasets=hdf4.list_datasets)
 
 
 @_entry("mat", "MATLAB", (".mat",), signatures.is_mat)
@@ -179,6 +188,13 @@ def _jpeg2000() -> Driver:
     return Driver(jpeg2000, jpeg2000)
 
 
+@_entry("grib", "GRIB", GRIB_SUFFIXES, signatures.is_grib, extra="rasterio", written_as=".nc")
+def _grib() -> Driver:
+    import fctn_cli.files.formats.grib as grib
+
+    return Driver(grib, list_datasets=grib.list_datasets)
+
+
 @_entry("netpbm", "PGM or PPM", (".pnm", ".pgm", ".ppm"), _magic(rb"P[2356]\s"))
 def _netpbm() -> Driver:
     import fctn_cli.files.formats.pictures.netpbm as netpbm
@@ -255,8 +271,8 @@ def format_of_input(path: Path) -> Format:
 def _why_unreadable(start: bytes, named: Format | None) -> str:
     if start.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer, not the data. Fetch it with: git lfs pull"
-    if start.startswith(b"\x0e\x03\x13\x01"):
-        return "is HDF4, which fctn does not read. Convert it with h4toh5 or gdal_translate"
+    if re.search(rb"<(VRTDataset|GDALTileIndexDataset)\b", start):
+        return f"is not {named.title}, but {VIRTUAL}" if named else f"is {VIRTUAL}"
     if named is None:
         return "is in no format that fctn reads. Convert it to HDF5, NPY or TIFF"
     if named.name == "envi":

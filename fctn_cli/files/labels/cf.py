@@ -102,7 +102,7 @@ def labelled(
     declared = row is not None and (role(row.attributes) == "row" or _text(row.attributes, "units").startswith("deg"))
     metadata |= _map(found, grid_mapping or ({"crs_wkt": metadata["crs"]} if "crs" in metadata else {}), declared)
     if "geotransform" not in metadata:
-        steps = {name: (_step(axis), axis.units) for name, axis in found.items()}
+        steps = {name: (step_of(axis), axis.units) for name, axis in found.items()}
         sized = {name: [abs(step), units] for name, (step, units) in steps.items() if step and _is_size(name, units)}
         metadata["spacing"] = metadata.get("spacing", {}) | (sized if {"row", "column"} <= set(sized) else {})
     names = coordinates[header.axes.index("band")] if "band" in header.axes else None
@@ -127,7 +127,7 @@ def _is_size(name: str, units: str | None) -> bool:
     return bool(seconds(units) if name == "time" else name in ("row", "column", "depth") and metres(units))
 
 
-def _step(axis: Axis) -> float | None:
+def step_of(axis: Axis) -> float | None:
     """Return the spacing of coordinates that are even, but for rounding."""
     centres = np.array(axis.coordinates or ())
     if centres.size < 2:
@@ -154,7 +154,7 @@ def _map(axes: Mapping[str, Axis], mapping: Mapping[str, Any], declared: bool) -
     found: dict[str, Any] = {"crs": crs} if crs else {}
     if crs is None and mapping.keys() - {"GeoTransform"}:
         found["only_in"] = {"cf": ["the map projection, which pyproj is absent for or does not know"]}
-    width, height = _step(column), _step(row)
+    width, height = step_of(column), step_of(row)
     if row.coordinates and column.coordinates:
         if width and height and (crs or (declared and (size or 1) > 0.1) or (size or 0) > 0.1):
             unit = maps.metres_per_unit(crs or "")

@@ -1,7 +1,7 @@
 """Check that the members of a stack fit together, and find how each must be turned to do so."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from fctn_cli.errors import InputError
+from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import shape_text
+from fctn_cli.files.access.regions import blocks
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
 from fctn_cli.files.metadata import GAINS
-from fctn_cli.files.stacks.members import Member
+from fctn_cli.files.stacks.members import Member, listed
 from fctn_cli.files.stacks.names import band_key, bands_of
+from fctn_cli.files.stacks.request import StackRequest
 
 OFFSET_BASELINE = 400  # from processing baseline 04.00, Sentinel-2 stores its numbers raised by 1000
 _BASELINE = re.compile(r"S2[A-D]_MSIL\w\w_\w+?_N(0\d{3})_")
@@ -43,6 +46,37 @@ def turns(members: Sequence[Member], model: Member) -> list[Turn]:
         if _mesh(member.header) != _mesh(model.header):
             raise _off_grid(member, model, "lies on another grid, with other coordinates for its pixels")
     return [known[_kind(member)] for member in members]
+
+
+def with_common_nodata(request: StackRequest, members: Sequence[Member]) -> list[Member]:
+    """Catalogues have scenes that have lost the nodata value which the others of their band declare."""
+    kinds = [(band_key(member.band or ""), member.header.dtype) for member in members]
+    fills: dict[Any, Counter[float | None]] = defaultdict(Counter)
+    for kind, member in zip(kinds, members, strict=True):
+        fills[kind][member.header.fill] += 1
+    result, lacking = list(members), defaultdict(list)
+    for index, (kind, member) in enumerate(zip(kinds, members, strict=True)):
+        header, fill = member.header, next((each for each, _ in fills[kind].most_common() if each is not None), None)
+        if fill is None or header.fill is not None or fill in header.nodata or member.has_alpha:
+            continue
+        if _holds(request, member, fill):
+            usual = fills[kind][fill] >= fills[kind][None]
+            lacking[fill, usual].append(member.name)
+            result[index] = replace(member, header=replace(header, fill=fill)) if usual else member
+    request.warnings += [
+        f"Taking {fill:g} as missing in {listed(files)} too. The other files declare it as their nodata."
+        if usual
+        else f"Some files declare {fill:g} as nodata, but in {listed(files)} it is taken as measured. "
+        f"If it means no data there too, add --missing={fill:g}"
+        for (fill, usual), files in lacking.items()
+    ]
+    return result
+
+
+def _holds(request: StackRequest, member: Member, value: float) -> bool:
+    with member.opened(request.max_bytes) as stored, plain_errors(member.path):
+        shape = stored.header.shape
+        return any((stored.data[piece] == value).any() for piece in blocks(shape, range(len(shape)), stored.chunks))
 
 
 def doubts(members: Sequence[Member]) -> Iterator[str]:
@@ -143,7 +177,8 @@ def _check_meaning(member: Member, first: Member) -> None:
         f"units ({theirs.units} and {ours.units})": ours.units
         and theirs.units
         and bare(ours.units) != bare(theirs.units),
-        f"variable ({theirs.dataset} and {ours.dataset})": ours.format == "netcdf" and ours.dataset != theirs.dataset,
+        f"variable ({theirs.dataset} and {ours.dataset})": ours.format in ("netcdf", "grib")
+        and ours.dataset != theirs.dataset,
         f"bands ({' '.join(bands[1])} and {' '.join(bands[0])})": all(bands)
         and sorted(map(band_key, bands[0])) != sorted(map(band_key, bands[1])),
         "calendar": ours.calendar != theirs.calendar,

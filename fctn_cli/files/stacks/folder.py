@@ -39,7 +39,8 @@ def adapt(header: Header, target: Target) -> Header:
         header = _as_frames(header, target)
     frames, (first, _) = header.metadata["frames"], next(layout.recalled(header))
     paths = [PurePosixPath(name) for name in frames["names"]]
-    for suffix in (None, ".tif"):
+    read_only = any(entry.name == first.format and entry.written_as for entry in table.FORMATS)
+    for suffix in (".tif",) if read_only else (None, ".tif"):
         try:
             entry, _ = table.plan_output(target.path / _renamed(paths[0], suffix), first, target.has_missing)
         except InputError:

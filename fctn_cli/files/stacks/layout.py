@@ -23,19 +23,20 @@ Changes = list[list[Any]]  # each is the keys that lead to an item, and its new 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a member lies in a stack of time × [band ×] the picture's axes."""
+    """Where a member lies in a stack of time × [band ×] [slice ×] the picture's axes."""
 
     times: list[int]  # for each of its own steps
     band: int | None  # None if the stack has no such axis
     time_axis: int | None  # its own, if it has one
     axes: list[int]  # its own axis for each of the picture's
     flips: list[int]  # those of its own axes that run the other way
+    depth: int | None = None  # like `band`
 
     def picture(self, shape: Sequence[int]) -> Matches:
-        """Match the stack's axes past time and band with those of the member, which has this shape."""
+        """Match the stack's axes past time, band and slice with those of the member, which has this shape."""
         return {
             axis: Match(own, np.arange(shape[own])[:: -1 if own in self.flips else 1])
-            for axis, own in enumerate(self.axes, 1 + (self.band is not None))
+            for axis, own in enumerate(self.axes, len(self.start))
         }
 
     def in_stack(self, shape: Sequence[int]) -> Matches:
@@ -45,8 +46,8 @@ class Place:
 
     @property
     def start(self) -> Region:
-        """The member's first step, and its band."""
-        return tuple(slice(index, index + 1) for index in (self.times[0], self.band) if index is not None)
+        """The member's first step, its band and its slice."""
+        return tuple(slice(index, index + 1) for index in (self.times[0], self.band, self.depth) if index is not None)
 
 
 def storage(header: Header) -> list[Any]:
@@ -66,7 +67,7 @@ def band_gains(header: Header, region: Region) -> tuple[Array, Array]:
 
 def remembered(stack: Header, members: Sequence[tuple[str, Header, Place]], gains: bool) -> dict[str, Any]:
     """Return the value of `metadata["frames"]`. With `gains`, the members' gains for each band were applied."""
-    records = [{"place": asdict(place), **_record(header)} for _, header, place in members]
+    records = [{"place": _place_record(place), **_record(header)} for _, header, place in members]
     return {
         "names": [name for name, _, _ in members],
         "first": _changes({"metadata": stack.metadata}, records[0]),
@@ -132,6 +133,11 @@ def _slices(stack: Header, layout: dict[str, Any]) -> Iterator[tuple[Header, Pla
             dated,
             Place([index], None, None, list(range(len(frame.shape))), []),
         )
+
+
+def _place_record(place: Place) -> dict[str, Any]:
+    """Without slices, it is one that released versions read too."""
+    return {key: value for key, value in asdict(place).items() if key != "depth" or value is not None}
 
 
 def _record(header: Header) -> dict[str, Any]:

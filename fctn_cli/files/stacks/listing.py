@@ -13,7 +13,7 @@ from fctn_cli.files.formats import table
 from fctn_cli.files.stacks.names import has_date, natural
 from fctn_cli.files.stacks.request import StackRequest
 
-_PICTURES = (".png", ".jpg", ".bmp", ".gif", ".webp")
+PICTURES = (".png", ".jpg", ".bmp", ".gif", ".webp")
 FRAMES = (".png", ".jpg", ".bmp", ".tif", ".npy")
 _SAME_KIND = {".jpeg": ".jpg", ".tiff": ".tif", ".ome.tif": ".tif", ".ome.tiff": ".tif", ".nii.gz": ".nii"}
 
@@ -22,13 +22,17 @@ def data_files(request: StackRequest) -> tuple[Path, list[Path]]:
     """Return the folder in which the search began, and the files of one kind in natural order."""
     base = path = request.path
     if path.is_dir():
-        found = list(_within(path))
+        found = list(data_within(path))
     else:
         base = next(folder for folder in path.parents if folder.is_dir())
         if not (paths := matches(path)):
             raise InputError(f"{path} does not exist, and matches no file. Check the path.")
-        found = list(filter(is_data, paths)) or [file for each in filter(_is_folder, paths) for file in _within(each)]
+        found = list(filter(is_data, paths)) or [
+            file for each in filter(is_folder, paths) for file in data_within(each)
+        ]
     if not found:
+        if virtual := next((file for file in matches(path) if file.suffix.lower() == ".vrt"), None):
+            raise InputError(f"{virtual.name} is {table.VIRTUAL}.")
         raise InputError(f"{path} holds no frames or scenes in a format that fctn reads. Check the path.")
     if others := [file for file in found if not request.holds_mask(file)]:
         found = others
@@ -54,18 +58,18 @@ def _is_result(name: str) -> bool:
     return table.suffix_of(Path(name)) in table.input_suffixes()
 
 
-def _is_folder(path: Path) -> bool:
+def is_folder(path: Path) -> bool:
     return path.is_dir() and not path.name.startswith(".") and not _is_result(path.name)
 
 
-def _within(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
+def data_within(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
     """Yield a folder's files, or its subfolders' if it has none, or has fewer than it has subfolders with dates."""
     if (real := os.path.realpath(folder)) in above:  # a link that leads back up
         return
     entries = list(folder.iterdir())
-    files, folders = list(filter(is_data, entries)), list(filter(_is_folder, entries))
-    if len(files) < sum(has_date(each.name) for each in folders) or all(kind_of(file) in _PICTURES for file in files):
-        below = [file for each in folders for file in _within(each, above | {real})]
+    files, folders = list(filter(is_data, entries)), list(filter(is_folder, entries))
+    if len(files) < sum(has_date(each.name) for each in folders) or all(kind_of(file) in PICTURES for file in files):
+        below = [file for each in folders for file in data_within(each, above | {real})]
         scenes = [file for file in below if has_date(file.relative_to(folder).as_posix())]
         if not files or (len(scenes) > len(files) and len(files) <= len(folders)):
             files = below
@@ -83,7 +87,7 @@ def _of_one_kind(request: Request, base: Path, files: list[Path]) -> list[Path]:
     if len(counts) == 1:
         return files
     if sum(has_date(file.relative_to(base).as_posix()) for file in files) > len(files) / 2:
-        preferred = [kind for kind in counts if kind not in _PICTURES]
+        preferred = [kind for kind in counts if kind not in PICTURES]
     else:
         preferred = [kind for kind in counts if kind in FRAMES]
     commonest = max(counts.values())

@@ -12,6 +12,7 @@ import numpy as np
 
 from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
+from fctn_cli.files.access import packed
 from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import Request, Stored, no_warnings
 from fctn_cli.files.axes import UNKNOWN, has_plane
@@ -20,7 +21,7 @@ from fctn_cli.files.guess import candidate_planes, name_axes
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import maps
 from fctn_cli.files.masks.rules import PRODUCTS
-from fctn_cli.files.stacks import names
+from fctn_cli.files.stacks import counters, names
 from fctn_cli.files.stacks.listing import data_files
 from fctn_cli.files.stacks.request import StackRequest, with_missing
 
@@ -34,6 +35,8 @@ class Candidate:
     name: str  # the path within the stack's folder
     band: str | None = None
     day: float | None = None  # by --name-pattern
+    depth: str | None = None  # the word that counts its slice, such as z03
+    rest: str | None = None  # the name without the words that count a microscope's channels and slices
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Member:
     chunks: tuple[int, ...] | None
     resident_bytes: int
     has_alpha: bool
+    depth: str | None = None
+    rest: str | None = None
 
     @property
     def mapped(self) -> bool:
@@ -58,7 +63,11 @@ class Member:
     @property
     def scene(self) -> str:
         """What is left of the name without the band and the pixel size."""
-        return re.sub(_SIZE, "", self.name.replace(self.band or "", ""))
+        return self.rest or re.sub(_SIZE, "", self.name.replace(self.band or "", ""))
+
+    @property
+    def spans_files(self) -> bool:
+        return self.header.format == "tiff" and len(self.files) > 1
 
     @property
     def steps(self) -> int:
@@ -81,15 +90,28 @@ def members_of(request: StackRequest) -> list[Member]:
         files = _quality_files(request, files)
     pattern = names.Pattern(request.name_pattern) if request.name_pattern else None
     files = _matching(request, files, pattern) if pattern else files
+    files = _with_qualifiers(request, files)
+    if not any(file.band for file in files):
+        files = _with_channels(request, files)
     if not any(file.band for file in files) and (pattern or request.bands or _are_scenes(request, files)):
         files = _with_bands(request, files)
     if request.bands:
         files = _chosen_bands(request, files)
     notices: list[tuple[list[str], list[str]]] = []
     members: list[Member] = []
-    for file in files:
+    taken: set[Path] = set()  # one OME-TIFF may span many files, and any of them opens it all
+    for file in _with_slices(files):
+        if file.path.resolve() in taken:
+            continue
         member = _member(request, file, notices)
-        members.append(replace(member, header=_sharing(member.header, members[-1].header)) if members else member)
+        spanned = {path.resolve() for path in member.files} if member.spans_files else set()
+        if taken.isdisjoint(spanned):
+            members.append(replace(member, header=_sharing(member.header, members[-1].header)) if members else member)
+        taken |= spanned
+    if any(member.spans_files for member in members):  # their channels and slices are axes of their own
+        members = [replace(member, band=None, depth=None, rest=None) for member in members]
+    else:
+        request.warnings += _unplaced(members)
     members = _of_one_pixel_size(request, members)
     request.notes += notices[0][0]  # the other files' notes say the same
     doubts = [warnings for _, warnings in notices if warnings]
@@ -103,6 +125,7 @@ def listed(words: Sequence[str]) -> str:
 
 
 def _read(request: Request) -> Stored:
+    packed.fetch(request.path)
     with plain_errors(request.path), no_warnings():
         stored = table.format_of_input(request.path).read(request)
     request.check_array(stored.header.shape, stored.header.dtype)
@@ -124,7 +147,7 @@ def _member(request: StackRequest, file: Candidate, notices: list[tuple[list[str
     else:
         known = tuple("time" if axis == time_axis else UNKNOWN for axis in range(len(header.shape)))
         roles = name_axes(header.shape, candidate_planes(header.shape, known, stored.likely_plane)[0], known)
-    facts = stored.files, stored.chunks, stored.resident_bytes, stored.alpha is not None
+    facts = stored.files, stored.chunks, stored.resident_bytes, stored.alpha is not None, file.depth, file.rest
     return Member(file.path, file.name, file.band, file.day, replace(header, axes=roles), time_axis, *facts)
 
 
@@ -140,6 +163,52 @@ def _sharing(header: Header, other: Header) -> Header:
     coordinates = tuple(map(shared, header.coordinates, (*other.coordinates, *header.coordinates)))
     object.__setattr__(header, "coordinates", coordinates)  # the constructor would copy them
     return header
+
+
+def _with_qualifiers(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    """A word of --bands may stand for a set of bands, as sr and toa do. Keep those files, and use the word up."""
+    wanted, sizes = wanted_bands(request)
+    bands = [names.bands_of([file.name])[0] for file in files] if wanted else []
+    for word in wanted:
+        having = [index for index, file in enumerate(files) if names.word_in(file.name, re.escape(word))]
+        if len({bands[index] for index in having} - {None}) > 1:
+            request.bands = ",".join(other for other in (*wanted, *sizes) if other != word) or None
+            return _with_qualifiers(request, _with_bands(replace(request, bands=None), [files[at] for at in having]))
+    if wanted and all(re.match(r"S[RT]_", word, re.IGNORECASE) for word in wanted):  # sr_band2 is not toa_band2
+        spelled = [[file for file in files if names.word_in(file.name, re.escape(word))] for word in wanted]
+        return sorted({file for each in spelled for file in each}, key=files.index) if all(spelled) else files
+    return files
+
+
+def _with_channels(request: StackRequest, files: list[Candidate]) -> list[Candidate]:
+    if len({bool(names.layer_of(file.name)) for file in files}) > 1:
+        return files
+    count = counters.channels([file.name for file in files])
+    if count is None or not set(map(names.band_key, wanted_bands(request)[0])) <= set(map(names.band_key, count.words)):
+        return files
+    return [replace(file, band=word, rest=rest) for file, word, rest in zip(files, *count, strict=True)]
+
+
+def _with_slices(files: list[Candidate]) -> list[Candidate]:
+    """Slices get an axis of their own beside times or channels. By themselves, they are the sequence."""
+    banded = len({file.band for file in files}) > 1
+    rests = [file.rest or file.name.replace(file.band or "", "") for file in files]
+    if (count := counters.slices(rests, least_rests=1 if banded else 2)) is None:
+        return files
+    return [replace(file, depth=word, rest=rest) for file, word, rest in zip(files, *count, strict=True)]
+
+
+def _unplaced(members: list[Member]) -> Iterator[str]:
+    """Yield a warning for what the names count, and the stack takes for times."""
+    scenes = [member.scene for member in members]
+    channels = sorted({word for scene in scenes for word in re.findall(counters.CHANNEL, scene)[-1:]})
+    places = sorted(set(count.words)) if (count := counters.positions(scenes)) else []
+    for what, words in (("channels", channels), ("stage positions", places)):
+        if len(words) > 1:
+            yield (
+                f"The names seem to count {what} ({listed(words)}), but the files are stacked as one series in time. "
+                f"Take one at a time, with a quoted glob like '*{words[0]}*'."
+            )
 
 
 def _are_scenes(request: StackRequest, files: list[Candidate]) -> bool:

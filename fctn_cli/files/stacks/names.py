@@ -37,7 +37,10 @@ _WORDS = (  # in the order of their wavelengths
     *("coastal", "blue", "green", "yellow", "red", "rededge", "rededge1", "rededge2", "rededge3", "nir", "nir08"),
     *("nir09", "cirrus", "swir", "swir1", "swir16", "swir2", "swir22", "lwir11", "lwir12", "hh", "hv", "vh", "vv"),
 )
-_LAYERS = "QA_PIXEL|SCL|Fmask|MSK|mask|cloudmask|QA|QC|BQA|udm2?|TCI|PVI|AOT|WVP|[SV][ZA]A|thumb|thumbnail|browse"
+_LAYERS = (
+    "QA_PIXEL|SCL|Fmask|MSK|mask|cloudmask|QA|QC|BQA|udm2?|TCI|PVI|AOT|WVP|[SV][ZA]A|thumb|thumbnail|browse"
+    "|cfmask|sr_aerosol|sr_atmos_opacity|(?:sensor|solar)_(?:azimuth|zenith)"  # Landsat from ESPA
+)
 # Pairs of sensors, and the last band number on which they agree.
 _SENSORS = ((r"L[TE]0[457]_", r"L[CO]0[89]_", 0), (r"HLS\.L30", r"HLS\.S30", 4))
 
@@ -83,7 +86,7 @@ def bands_of(names: Sequence[str]) -> list[str | None]:
 
 def band_key(band: str) -> tuple[int, str]:
     """Tell bands apart and put them in order: B2, b02 and SR_B2 are one band, and B8A follows B08."""
-    if number := re.fullmatch(r"(?:S[RT]_)?(?:B|band[-_ ]?)(\d+)(.*)", band, re.IGNORECASE):
+    if number := re.fullmatch(r"(?:S[RT]_)?(?:B|band|ch(?:an(?:nel)?)?|c|w)[-_ =]?(\d+)(.*)", band, re.IGNORECASE):
         return int(number[1]), number[2].lower()
     return 1000 + (_WORDS.index(band.lower()) if band.lower() in _WORDS else len(_WORDS)), band.lower()
 
@@ -138,6 +141,8 @@ def dates_of(names: Sequence[str]) -> list[float | None]:
         if max(day_first, month_first) > max(sum(map(bool, found)), len(names) / 2):
             if day_first != month_first or readings[0] == readings[1]:
                 return readings[month_first > day_first]
+            if len(names) > 1 and all(len(set(reading)) == 1 for reading in readings):
+                return [None] * len(names)  # one session's date, which orders nothing
             name = next(name for name, one, other in zip(names, *readings, strict=True) if one != other)
             gap = match["gap"] if (match := _YEAR_LAST.search(name)) else "-"
             raise InputError(

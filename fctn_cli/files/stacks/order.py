@@ -3,7 +3,8 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -24,7 +25,18 @@ class Order:
     days: Days | None
     bands: list[str]  # none if the files are not one for each band
     times: list[list[int]]
-    band_of: list[int]
+    band_of: list[int]  # in a stack with slices, band × their number + slice
+    depths: tuple[str, ...] = ()  # the slices' words, if the files are one for each
+
+    def layer(self, number: int) -> tuple[int | None, int | None]:
+        """Return the band and the slice for an item of `band_of`, where the stack has those axes."""
+        band, depth = divmod(number, len(self.depths) or 1)
+        return band if self.bands else None, depth if self.depths else None
+
+    @property
+    def layers(self) -> list[str]:
+        """What each file of one date is called."""
+        return [" ".join(words) for words in product(*filter(None, (self.bands, self.depths))) if words]
 
     @property
     def length(self) -> int:
@@ -37,10 +49,17 @@ def arrange(request: StackRequest, members: list[Member]) -> Order:
     keys = [key for key in asked or sorted(labels) if key in labels] if len(labels) > 1 else []
     bands = [labels[key] for key in keys]
     band_of = [keys.index(names.band_key(member.band or "")) if keys else 0 for member in members]
-    days, source = _dates(request, members, len(keys))
+    depths = tuple(sorted({member.depth for member in members if member.depth}, key=names.natural))
+    if depths:
+        band_of = [
+            band * len(depths) + depths.index(str(each.depth)) for band, each in zip(band_of, members, strict=True)
+        ]
+    layers = (len(bands) or 1) * (len(depths) or 1)
+    days, source = _dates(request, members, layers)
     order = _by_date(members, days, bands, band_of) if days else None
     if order is None:
-        order, source = _by_name(members, bands, band_of), ""
+        order, source = _by_name(members, bands, band_of, layers), ""
+    order = replace(order, depths=depths)
     _describe(request, members, order, source)
     return order
 
@@ -58,7 +77,7 @@ def _own_dates(member: Member) -> Days | None:
 
 def _numbered(members: list[Member]) -> bool:
     """Whether these are plain frames, whose names differ only in digits that need not be dates."""
-    return _plain(members) and len({re.sub(r"\d+", "0", member.name) for member in members}) == 1
+    return _plain(members) and len({re.sub(r"\d+", "0", member.rest or member.name) for member in members}) == 1
 
 
 def _one_session(members: list[Member], days: list[Days]) -> bool:
@@ -67,15 +86,17 @@ def _one_session(members: list[Member], days: list[Days]) -> bool:
 
 
 def _plain(members: list[Member]) -> bool:
-    return len({m.band for m in members}) == 1 and not any(m.mapped or m.time_axis is not None for m in members)
+    return len({None if m.rest else m.band for m in members}) == 1 and not any(
+        m.mapped or m.time_axis is not None for m in members
+    )
 
 
-def _dates(request: StackRequest, members: list[Member], bands: int) -> tuple[list[Days] | None, str]:
+def _dates(request: StackRequest, members: list[Member], layers: int) -> tuple[list[Days] | None, str]:
     """Return each member's dates, and where they came from: the pattern, or else the file, or else its name."""
     if all(member.day is not None and member.steps == 1 for member in members):
         return [(member.day or 0.0,) for member in members], "--name-pattern"
     found = list(map(_own_dates, members))
-    if len(set(found)) == 1 and len(members) > max(bands, 1) and members[0].steps == 1:
+    if len(set(found)) == 1 and len(members) > layers and members[0].steps == 1:
         stamp, found = found[0], [None] * len(members)  # one date in every file is not that of the scenes
         if stamp and not any(names.has_date(member.name) for member in members):
             found = [stamp] * len(members)
@@ -96,6 +117,12 @@ def _dates(request: StackRequest, members: list[Member], bands: int) -> tuple[li
 
 def _by_date(members: list[Member], days: list[Days], bands: list[str], band_of: list[int]) -> Order | None:
     """A series has one scene a day, unless most days have several, or time axes or a pattern give the hour."""
+    if _plain(members) and all(member.rest and member.day is None for member in members):
+        # A microscope takes the channels and slices of one time in turn, so they share the date of the first.
+        firsts: dict[str, Days] = {}
+        for member, own in zip(members, days, strict=True):
+            firsts[member.scene] = min(own, firsts.get(member.scene, own))
+        days = [firsts[member.scene] for member in members]
     moments = {(day, band) for own, band in zip(days, band_of, strict=True) for day in own}
     crowds = Counter((math.floor(day), band) for day, band in moments).values()
     exact = all(member.time_axis is not None or member.day is not None for member in members)
@@ -125,16 +152,16 @@ def _twice(member: Member, day: float, other: Member, other_day: float) -> Input
     return InputError(f"{other.name} and {member.name} are two scenes of one date, {date}. Remove or merge one, {way}.")
 
 
-def _by_name(members: list[Member], bands: list[str], band_of: list[int]) -> Order:
+def _by_name(members: list[Member], bands: list[str], band_of: list[int], layers: int) -> Order:
     """Files whose names differ only in the band are one scene."""
     starts: dict[str, int] = {}
     times, length = [], 0
     for member in members:
-        scene = member.scene if bands else member.name
+        scene = member.scene if layers > 1 else member.name
         if scene not in starts:
             starts[scene], length = length, length + member.steps
         times.append(list(range(starts[scene], starts[scene] + member.steps)))
-    if len(members) == len(bands) and len({member.steps for member in members}) == 1:
+    if len(members) == layers > 1 and len({member.steps for member in members}) == 1:
         times = [list(range(member.steps)) for member in members]  # one file for each band, however it is named
     if len({(own[0], band) for own, band in zip(times, band_of, strict=True)}) < len(members):
         raise InputError(f"A scene beside {members[0].name} has a band twice. Choose with a quoted glob.")
@@ -148,6 +175,7 @@ def _day(days: float, calendar: str | None) -> str:
 def _describe(request: StackRequest, members: list[Member], order: Order, source: str) -> None:
     what = f"{len(members)} {'files' if request.quality is None else 'masks'} of {request.path.name}"
     bands = f" and {len(order.bands)} bands ({listed(order.bands)})" if order.bands else ""
+    bands += f" and {len(order.depths)} slices" if order.depths else ""
     own = members[0].header.calendar
     if days := order.days:
         span = " to ".join(dict.fromkeys(_day(day, own) for day in (days[0], days[-1])))
@@ -159,11 +187,11 @@ def _describe(request: StackRequest, members: list[Member], order: Order, source
             f"Stacking {what} in the order of their names, as {order.length} scenes{bands}. "
             "To use dates, show where they stand with --name-pattern."
         )
-    present = np.zeros((order.length, max(len(order.bands), 1)), bool)
+    present = np.zeros((order.length, max(len(order.layers), 1)), bool)
     for times, band in zip(order.times, order.band_of, strict=True):
         present[times, band] = True
     if gaps := [
-        f"{order.bands[band]} of {_day(days[time], own) if days else f'scene {time + 1}'}"
+        f"{order.layers[band]} of {_day(days[time], own) if days else f'scene {time + 1}'}"
         for time, band in np.argwhere(~present)
     ]:
         request.notes.append(f"Taking as a gap what has no file: {listed(gaps)}.")

@@ -1,4 +1,4 @@
-"""A folder or glob of files, read as one cube of time × [band ×] the axes of each file."""
+"""A folder or glob of files, read as one cube of time × [band ×] [slice ×] the axes of each file."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +27,13 @@ from fctn_cli.files.stacks.spool import Layer, Members
 
 
 def stacked(request: StackRequest) -> Stored:
-    members = aligned_members(request, on_finest_grid(request, members_of(request)))
+    members = members_of(request)
+    if len(members) == 1 and members[0].spans_files:
+        request.notes.append(f"The {len(members[0].files)} files of {request.path.name} are one OME-TIFF image.")
+        return request.resources.enter_context(members[0].opened(request.max_bytes))
+    if request.quality is None:  # a mask's nodata is one of its codes
+        members = alike.with_common_nodata(request, members)
+    members = aligned_members(request, on_finest_grid(request, members))
     model = alike.typical(members)
     turns = alike.turns(members, model)
     order = arrange(request, members)
@@ -39,8 +45,10 @@ def stacked(request: StackRequest) -> Stored:
         scenes = parse_axes(request.axes, 1 + len(own))[1] not in PLANE
     sequence = sorted(range(len(own)), key=lambda index: scenes and model.header.axes[own[index]] != "band")
     places = [
-        Place(times, band if order.bands else None, member.time_axis, [axes[index] for index in sequence], flips)
-        for member, times, band, (axes, flips) in zip(members, order.times, order.band_of, turns, strict=True)
+        Place(times, band, member.time_axis, [axes[index] for index in sequence], flips, depth)
+        for member, times, (band, depth), (axes, flips) in zip(
+            members, order.times, map(order.layer, order.band_of), turns, strict=True
+        )
     ]
     members, places = map(list, zip(*sorted(zip(members, places, strict=True), key=_position), strict=True))
     header = _header(members, model, [own[index] for index in sequence], order)
@@ -69,8 +77,8 @@ def stacked(request: StackRequest) -> Stored:
     )
 
 
-def _position(item: tuple[Member, Place]) -> tuple[int, int]:
-    return item[1].times[0], item[1].band or 0
+def _position(item: tuple[Member, Place]) -> tuple[int, int, int]:
+    return item[1].times[0], item[1].band or 0, item[1].depth or 0
 
 
 def _header(members: Sequence[Member], model: Member, axes: Sequence[int], order: Order) -> Header:
@@ -82,6 +90,7 @@ def _header(members: Sequence[Member], model: Member, axes: Sequence[int], order
     described = [
         (order.length, "time", order.days, DATE_UNITS),
         *bands,
+        *([(len(order.depths), "depth", None, None)] if order.depths else []),
         *(
             (header.shape[axis], role, header.coordinates[axis], header.coordinate_units[axis])
             for axis, role in zip(axes, roles, strict=True)
@@ -155,7 +164,7 @@ def _result_names(members: Sequence[Member], order: Order) -> list[str]:
     own = [path.name for path in paths]
     if len({path.parent for path in paths}) == 1:
         return own
-    if not order.days and not order.bands:  # frames from several folders might clash, or sort otherwise
+    if not order.days and not order.layers:  # frames from several folders might clash, or sort otherwise
         return names.numbered(len(paths), paths[0].suffix)
     dated = all(names.has_date(path.name) or not names.has_date(str(path)) for path in paths)
     return own if dated and len(set(own)) == len(own) else [str(path) for path in paths]
@@ -164,13 +173,15 @@ def _result_names(members: Sequence[Member], order: Order) -> list[str]:
 def _absent(
     stack: Members, written: Sequence[tuple[str, Header, Place]], order: Order
 ) -> Iterator[tuple[str, Header, Place]]:
-    """Describe a file for each band that a scene lacks: its scene's name and tags, and its band's packing."""
-    slots, taken = stack.slots.copy(), {name for name, _, _ in written}
-    for (name, header, place), member in list(zip(written, stack.members, strict=True)) if order.bands else ():
-        for band in np.flatnonzero((slots[place.times] < 0).all(0)).tolist():
-            slots[place.times, band] = 0
-            like = stack.members[stack.slots[:, band].max()]
-            new = str(like.band).join(name.rsplit(str(member.band), 1))
+    """Describe a file for each band or slice that a scene lacks: its scene's name and tags, and its band's packing."""
+    slots, taken = stack.slots.reshape(len(stack.slots), -1).copy(), {name for name, _, _ in written}
+    models = slots.max(0)
+    for (name, header, place), member in list(zip(written, stack.members, strict=True)):
+        for number in np.flatnonzero((slots[place.times] < 0).all(0) & (models >= 0)).tolist():
+            slots[place.times, number] = 0
+            like, (band, depth), new = stack.members[models[number]], order.layer(number), name
+            for old, word in ((member.band, like.band), (member.depth, like.depth)):
+                new = str(word).join(new.rsplit(old, 1)) if old else new
             own: dict[str, Any] = {key: like.header.metadata.get(key) for key in (*PER_BAND, "attributes")}
             if "geotiff" in header.metadata:
                 own["geotiff"] = {k: v for k, v in header.metadata["geotiff"].items() if k != "band_tags"}
@@ -178,4 +189,4 @@ def _absent(
                 key: getattr(like.header, key) for key in ["scale", "offset", "fill", "valid_range", "units", "dataset"]
             }
             if new not in taken:
-                yield new, replace(header, **same).with_metadata(**own), replace(place, band=band)
+                yield new, replace(header, **same).with_metadata(**own), replace(place, band=band, depth=depth)

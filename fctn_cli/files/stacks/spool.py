@@ -36,7 +36,7 @@ class Members:
         self.request, self.members, self.places, self.shape = request, members, places, shape
         self.slots = np.full(shape[: len(places[0].start)], -1)  # the member at each time and band, if there is one
         for index, place in enumerate(places):
-            self.slots.reshape(shape[0], -1)[place.times, place.band or 0] = index
+            self.slots[(slice(None), *place.start[1:])][place.times] = index
         self._open: tuple[int, Stored] | None = None
         self._resources = request.resources.enter_context(ExitStack())
 

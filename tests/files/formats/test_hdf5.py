@@ -106,3 +106,19 @@ def test_other_files_are_never_written_through(tmp_path, ramp, rewrite, read, re
     assert "link to part.h5" in refusal(master, dataset="link")
     part.unlink()
     assert "part.h5, which does not exist" in refusal(master)
+
+
+def test_a_hyperspy_signal_keeps_its_axes_and_its_groups(tmp_path, ramp, rewrite):
+    with h5py.File(path := tmp_path / "a.hspy", "w") as file:
+        file["Experiments/map/data"] = ramp((5, 6, 7))
+        file.create_group("Experiments/map/metadata/Signal").attrs["signal_type"] = "EELS"
+        for index, (name, units) in enumerate((("y", "nm"), ("x", "nm"), ("Energy", "eV"))):
+            axis = {"name": name, "units": units, "offset": 10.0 * index, "scale": 0.5}
+            file.create_group(f"Experiments/map/axis-{index}").attrs.update(axis)
+    with h5py.File(result := rewrite(path)) as file:
+        assert result.suffix == ".hspy" and file["Experiments/map/metadata/Signal"].attrs["signal_type"] == "EELS"
+    for result in (rewrite(path), rewrite(rewrite(path, ".nc"), ".hspy")):
+        with h5py.File(result) as file:
+            (signal,) = file["Experiments"].values()
+            assert np.array_equal(signal["data"], ramp((5, 6, 7)))
+            assert [signal["axis-2"].attrs[key] for key in ("offset", "scale", "units")] == [20, 0.5, "eV"]

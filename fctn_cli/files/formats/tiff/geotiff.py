@@ -1,7 +1,9 @@
 """GeoTIFF, through GDAL, as rows × columns × bands [× dates]."""
 
+import ctypes
 import math
 import zlib
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -24,6 +26,7 @@ from fctn_cli.files.access.reading import Request, Stored, no_warnings, silence,
 from fctn_cli.files.access.regions import extent, sampled
 from fctn_cli.files.access.writing import Result, Target, as_bands, is_dated_bands, widened, with_nodata
 from fctn_cli.files.atomic import atomic_path
+from fctn_cli.files.formats import sentinel2
 from fctn_cli.files.formats.pictures import common as pictures
 from fctn_cli.files.formats.tiff import dated_bands
 from fctn_cli.files.header import Header
@@ -38,6 +41,13 @@ _DATE_TAGS = (  # TIFFTAG_DATETIME is not among them: it says when the file was 
     *("ACQUISITION_DATE", "ACQUISITIONDATETIME", "ACQUISITION_TIME", "DATE_ACQUIRED", "SENSING_TIME"),
     *("PRODUCT_START_TIME", "RANGEBEGINNINGDATE", "TIME_COVERAGE_START", "NC_GLOBAL#TIME_COVERAGE_START"),
 )
+
+
+@lru_cache
+def _silence_libtiff() -> None:
+    """GDAL leaves a failed write to libtiff's own handler, which prints. The failure is raised all the same."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(rasterio._base.__file__).TIFFSetErrorHandler(None)  # the loader searches its libraries too
 
 
 def alone() -> rasterio.Env:
@@ -102,13 +112,14 @@ def read(request: Request) -> Stored:
     }
     if plane is None:
         header = dated_bands.unfolded(header)
-    return Stored(
+    stored = Stored(
         header.with_metadata(**flags),
         Bands(raster, np.arange(1, count + 1).reshape(header.shape[2:] or 1, order="F")),
         files,
         alpha=plane and pictures.Alpha(plane, 2 if count > 1 else None),
         chunks=(*raster.block_shapes[0], *header.shape[2:]),
     )
+    return sentinel2.as_band(stored)
 
 
 def header_of(raster: Any, count: int, dtype: np.dtype[Any]) -> Header:
@@ -226,6 +237,7 @@ def _opaque(alpha: Bands, shape: tuple[int, int]) -> int | None:
 
 
 def write(result: Result) -> None:
+    _silence_libtiff()
     header = result.header
     bands = list(range(1, math.prod(header.shape[2:]) + 1))
     with (
