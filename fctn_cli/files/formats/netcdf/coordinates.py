@@ -140,7 +140,7 @@ def converted_layout(header: Header) -> tuple[dict[str, Any], dict[str, Any]]:
                 names[index] = match[2]
                 reused.add(match[2])
         for name, record in own["variables"].items():
-            dated = " since " in str(record["attributes"].get("units"))
+            dated = "time" in header.axes and " since " in str(record["attributes"].get("units"))
             bounds = len(record["dimensions"]) == 2 and record["dimensions"][0] in reused
             if not dated and name not in set(names) - reused and (bounds or reused.issuperset(record["dimensions"])):
                 records[name] = record
