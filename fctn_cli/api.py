@@ -17,16 +17,18 @@ from fctn_cli.arrays import Array, Grid
 from fctn_cli.compression.archive import write_archive
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, check_measurements, guess_axes, parse_axes
+from fctn_cli.files.archive.opened import Archive
+from fctn_cli.files.archive.packing import Packer
 from fctn_cli.files.axes import has_plane
 from fctn_cli.files.joint import Joined, JointHeader, parts_of, split
 from fctn_cli.files.labels.data_array import header_of, is_data_array, lined_up
 from fctn_cli.files.labels.xarray_results import at_dates, calendar_of, gathered, is_dataset, laid_like, with_values
 from fctn_cli.jobs.reports.notices import doubts_about_gaps
 from fctn_cli.jobs.reports.report import Report, make_report
-from fctn_cli.jobs.single.archiving import encode_grid
 from fctn_cli.jobs.single.checkpoint import Shelf
+from fctn_cli.jobs.single.encoding import coding_threads, encode_grid
 from fctn_cli.jobs.single.engine import no_progress, restore_grid
-from fctn_cli.jobs.single.expansion import Archive
+from fctn_cli.jobs.single.expansion import opened_cube
 from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.restoration import only_at, result_header, shown_pixels, told
@@ -142,24 +144,29 @@ def compress(array: ArrayLike, mask: ArrayLike | None = None, **options: Any) ->
     """
     settings = Settings.parse(command="compress", input="array", **options)
     values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
-    encoded = encode_grid(values, header, settings, no_progress)
+    with coding_threads(settings):
+        encoded, packer = encode_grid(values, header, settings, no_progress), Packer()
+        packer.add(encoded, header)
     for note in encoded.notes:
         warnings.warn(note, stacklevel=3)
     with tempfile.TemporaryDirectory() as folder:
-        write_archive(path := Path(folder, "archive"), encoded, header.to_json())
+        write_archive(path := Path(folder, "archive"), packer.contents())
         return path.read_bytes()
 
 
-def expand(archive: bytes | str | Path) -> Array:
-    """Return the array in an archive, given its bytes or its path. Packed data, or data with gaps, comes as floats."""
+def expand(archive: bytes | str | Path, *, dataset: str | None = None, threads: int | None = None) -> Array:
+    """Return the array in an archive, given its bytes or its path. Packed data, or data with gaps, comes as floats.
+
+    `dataset` chooses among the variables of a whole file. xarray opens them all at once, with `engine="fctn"`.
+    """
     if isinstance(archive, bytes):
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "archive")).write_bytes(archive)
-            return expand(path)
-    opened = Archive.open(Path(archive))
-    values, header = opened.values(1 << 28), opened.header
-    floats = header.packed or (opened.has_missing and header.dtype.kind != "f")
-    return _as_given(values[()].astype(header.value_dtype if floats else header.dtype), header)
+            return expand(path, dataset=dataset, threads=threads)
+    settings = Settings.parse(command="expand", input=archive, dataset=dataset, threads=threads)
+    with coding_threads(settings), opened_cube(Archive.open(settings.input), settings, 0) as (values, header, gaps, _):
+        floats = header.packed or (gaps and header.dtype.kind != "f")
+        return _as_given(values[()].astype(header.value_dtype if floats else header.dtype, copy=False), header)
 
 
 def _restoring(command: str | None, error: bool, options: dict[str, Any]) -> Settings:

@@ -53,6 +53,25 @@ def as_list_text(value: Any) -> Any:
     return ",".join(map(str, items)) if hasattr(items, "__iter__") else value
 
 
+def bounds_in(value: Any) -> dict[str, float]:
+    """Read 0.5, or u=0.1,z=5, or a table of those. A number with no name has the empty one, and the last counts."""
+    pairs = value.items() if isinstance(value, dict) else (item.rpartition("=")[::2] for item in str(value).split(","))
+    try:
+        return {str(name).strip().strip("/"): float(bound) for name, bound in pairs}
+    except (ValueError, TypeError):
+        raise ValueError("should be a number, or one for each variable, such as u=0.1,z=5") from None
+
+
+def as_bounds(value: Any) -> Any:
+    """One number, or else the bounds as the command line spells them."""
+    if not isinstance(value, str | dict):
+        return value
+    bounds = bounds_in(value)
+    return (
+        bounds[""] if set(bounds) == {""} else ",".join(f"{name}={each}".lstrip("=") for name, each in bounds.items())
+    )
+
+
 def as_bytes(value: Any) -> Any:
     match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT])(?:i?B)?", value.strip(), re.I) if isinstance(value, str) else None
     if match:
@@ -109,7 +128,7 @@ class Options:
     dataset: Annotated[
         str | None,
         Flag(
-            READERS,
+            COMMANDS,
             INPUT,
             "NAME",
             "The array to read, in a file that holds several. a,b or all takes several together.",
@@ -470,13 +489,16 @@ class Options:
         float | None, Flag(COMPRESS, SIZE, "DB", "Guarantee this PSNR over the whole cube, against its range.")
     ] = None
     max_error: Annotated[
-        float | None,
+        float | str | None,
         Flag(
             COMPRESS,
             SIZE,
             "ERROR",
-            "No observed entry comes back further off than this, in the data's units. "
-            "For integers, under 1 is lossless. May be combined with --psnr or --tol.",
+            "No observed entry comes back further off than this, in the data's units, or with another sign. For "
+            "integers, under 1 is lossless. Several variables may each have their own: u=0.1,z=5. May be combined "
+            "with --psnr or --tol.",
+            parse=as_bounds,
+            adds_up=True,
         ),
     ] = None
     power: Annotated[
@@ -572,7 +594,7 @@ COMMAND_OPTIONS = {
     command: tuple(name for name, each in FLAGS.items() if command in each.commands) for command in COMMANDS
 }
 # The options that say how to read an input.
-READING = tuple(name for name, each in FLAGS.items() if each.panel == INPUT and each.commands == READERS)
+READING = tuple(name for name, each in FLAGS.items() if each.panel == INPUT and {*READERS} <= {*each.commands})
 OPERATIONAL = {name for name, each in FLAGS.items() if each.operational}
 EXTRA_OUTPUTS = {name: each.saves for name, each in FLAGS.items() if each.saves}
 PATHS = ("input", *(name for name in FLAGS if value_type(name) is Path))

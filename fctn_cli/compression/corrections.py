@@ -1,19 +1,16 @@
 """Corrections, which bring every entry of a block within a bound: whole steps for most, and exact values for the rest.
 
-The encoder checks the bound with this same code.
+A marked entry takes one of a few pinned values, such as zero. The encoder checks the bound with this same code.
 """
-
-import zlib
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fctn_cli.arrays import Array
-from fctn_cli.compression.coding.integers import inflate, pack_integers, unpack_integers
+from fctn_cli.arrays import Array, whole
+from fctn_cli.compression.coding.planes import pack_planes, unpack_planes
+from fctn_cli.compression.coding.quantizer import dequantize
 from fctn_cli.compression.encoded import Corrections, Lattice, Scaling
-from fctn_cli.compression.missing import pack_mask, unpack_mask
+from fctn_cli.compression.missing import Mask, pack_mask
 
 EXACT_DEFLATION = 1  # zlib's level. The low bytes of floats are noise, on which higher levels only spend time.
 
@@ -22,58 +19,42 @@ def snap(values: Array, lattice: Lattice | None) -> Array:
     """Return the lattice's nearest points."""
     if lattice is None:
         return values
-    return lattice.origin + lattice.spacing * np.rint((values - lattice.origin) / lattice.spacing)
+    points = values - lattice.origin
+    points /= lattice.spacing
+    np.rint(points, out=points)
+    points *= lattice.spacing
+    points += lattice.origin
+    return points
+
+
+def add_counts(predicted: Array, counts: Array, corrections: Corrections) -> Array:
+    """Move a float64 prediction by its counts, in place."""
+    predicted += (dequantize(counts, corrections.bias) if corrections.bias else counts) * corrections.step
+    return predicted
 
 
 def settle(values: Array, lattice: Lattice | None, scaling: Scaling, dtype: DTypeLike) -> Array:
     """Snap, clip and round corrected values. No step of this ever swaps the order of two values."""
-    return np.clip(snap(values, lattice), scaling.low, scaling.high).astype(dtype, copy=False)
+    return np.clip(snap(values, lattice), scaling.low, scaling.high, out=np.empty(values.shape, dtype))
 
 
-def differences(counts: Array, axes: Iterable[int]) -> Array:
-    """Return, along each axis in turn, each count less the one before it. The first count stays."""
-    for axis in axes:
-        counts = np.diff(counts, axis=axis, prepend=counts.dtype.type(0))
-    return counts
+def pin(values: Array, marks: Array, pins: tuple[float, ...]) -> None:
+    """Give each entry whose mark is k > 0 the k-th pin, in place."""
+    places = np.flatnonzero(marks != 0)
+    chosen = marks.reshape(-1)[places]
+    if ((chosen < 0) | (chosen > len(pins))).any():
+        raise ValueError("A mark stands for no pin.")
+    values.reshape(-1)[places] = np.array(pins, values.dtype)[chosen - 1]
 
 
-def pack_corrections(
-    step: float, lattice: Lattice | None, differenced: tuple[int, ...], counts: Array, is_exact: Array, values: Array
-) -> Corrections | None:
-    """Code a count of steps for each entry, and `values` where `is_exact`. None stands for no change at all."""
-    exact = values[is_exact].astype(values.dtype.newbyteorder("<"))
-    planes = exact.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
-    deflated = zlib.compress(planes, EXACT_DEFLATION) if planes else b""
-    streams = pack_integers(differences(counts, differenced), hasty=True), pack_mask(is_exact), deflated
-    return Corrections(step, lattice, differenced, *streams) if lattice or any(streams) else None
+def pack_exact(values: Array, is_exact: Array) -> tuple[bytes, bytes]:
+    """Return the streams of the exact mask and the exact values."""
+    mask = pack_mask(is_exact)
+    return mask, pack_planes(values[is_exact], EXACT_DEFLATION) if mask else b""
 
 
-@dataclass(frozen=True)
-class Corrector:
-    """A block's corrections, unpacked."""
-
-    step: float
-    lattice: Lattice | None
-    counts: Array
-    is_exact: Array
-    exact: Array
-
-    @classmethod
-    def unpack(cls, corrections: Corrections, shape: tuple[int, ...], dtype: np.dtype[np.floating]) -> "Corrector":
-        is_exact, exact = np.zeros(shape, bool), np.empty(0, dtype)
-        if corrections.exact_mask:
-            is_exact = unpack_mask(corrections.exact_mask, shape, slice(0, shape[0]))
-            planes = inflate(corrections.exact_values, int(np.count_nonzero(is_exact)) * dtype.itemsize)
-            exact = planes.reshape(dtype.itemsize, -1).T.ravel().view(dtype.newbyteorder("<"))
-        counts = unpack_integers(corrections.counts, shape)
-        for axis in corrections.differenced:
-            np.cumsum(counts, axis, out=counts)
-        return cls(corrections.step, corrections.lattice, counts, is_exact, exact)
-
-    def apply(self, predicted: Array, rows: slice, scaling: Scaling, dtype: DTypeLike) -> Array:
-        """Return the given rows of the block, from their float64 prediction, which is overwritten."""
-        predicted += self.counts[rows] * self.step
-        values = settle(predicted, self.lattice, scaling, dtype)
-        first, last = (np.count_nonzero(self.is_exact[:row]) for row in (rows.start, rows.stop))
-        values[self.is_exact[rows]] = self.exact[first:last]
-        return values
+def unpack_exact(mask: bytes, stream: bytes, shape: tuple[int, ...], dtype: np.dtype[np.floating]) -> Array:
+    """Return a block with the exact values in their places, and NaN elsewhere."""
+    is_exact, block = Mask(mask, shape)[whole(shape)], np.full(shape, np.nan, dtype)
+    block[is_exact] = unpack_planes(stream, int(np.count_nonzero(is_exact)), dtype)
+    return block

@@ -6,130 +6,150 @@ import struct
 import threading
 import zlib
 from collections import OrderedDict
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Region
-from fctn_cli.compression.coding.integers import unpack_integers
-from fctn_cli.compression.coding.quantizer import dequantize
-from fctn_cli.compression.corrections import Corrector
-from fctn_cli.compression.encoded import LEARNED, Block, Encoded, coded_shape
-from fctn_cli.compression.layout import band_height, bands
-from fctn_cli.compression.missing import unpack_mask
-from fctn_cli.compression.synthesis import restore_factors, synthesize
+from fctn_cli.arrays import Array, Region, extent, spelled_out, whole
+from fctn_cli.compression.encoded import LEARNED, Block, Encoded
+from fctn_cli.compression.layout import BLOCK_ENTRIES, PIECE_ENTRIES, overlaps, piece_counts
+from fctn_cli.compression.unpacking import Unpacked, pieces_of
 from fctn_cli.errors import InputError
+from fctn_cli.parallel import each
 
-CACHE_BYTES = 1 << 28  # Expanded values kept for later regions, which would otherwise decode their blocks again.
-BYTES_PER_BAND_ENTRY = 16  # Peak working memory for each entry of a band,
-BYTES_PER_BAND = 500  # for each band of a block,
-BYTES_PER_INTEGER = 24  # for each entry of the longest integer stream,
-BYTES_PER_BASIS_ENTRY = 32  # and for each entry of the factors.
-STREAM_ERRORS = (ValueError, FloatingPointError, struct.error, zlib.error, lzma.LZMAError)
-
-
-class _Unpacked(NamedTuple):
-    block: Block
-    core: Array
-    factors: list[Array | None]
-    corrector: Corrector | None
+CACHE_BYTES = 1 << 28  # Expanded values kept for later regions, which would otherwise decode their pieces again.
+BYTES_PER_INTEGER = 10  # Peak working memory for each entry of the core, or of a block with exact values,
+BYTES_PER_EARLY_INTEGER = 32  # or before version 3 for each entry of the longest integer stream,
+BYTES_PER_BASIS_ENTRY = 32  # for each entry of the factors,
+BYTES_PER_PIECE = 500  # for each piece of a block,
+BYTES_PER_THREAD = 64 * PIECE_ENTRIES  # and for each thread that codes or expands a piece.
+STREAM_ERRORS = (ValueError, OverflowError, FloatingPointError, struct.error, zlib.error, lzma.LZMAError)
 
 
 class Decoded:
-    """The cube's values, NaN where missing. Reading its `regions` in order decodes each block once."""
+    """The cube's values, NaN where missing. A region costs the pieces that it meets. Threads may share it."""
 
-    def __init__(self, encoded: Encoded, cache_bytes: int, name: str) -> None:
+    def __init__(self, encoded: Encoded, cache_bytes: int, name: str, finish: Callable[[Array], Array]) -> None:
         self.shape, self.dtype = encoded.shape, np.dtype(encoded.dtype)
-        self._bands = [(block, rows) for block in encoded.blocks for rows in bands(block.shape)]
-        self.regions: list[Region] = [
-            (slice(block.start[0] + rows.start, block.start[0] + rows.stop), *block.region[1:])
-            for block, rows in self._bands
-        ]
-        self._cache: OrderedDict[int, Array] = OrderedDict()
-        self._cache_bytes, self._name = cache_bytes, name
-        self._unfinished: _Unpacked | None = None
+        self._encoded, self._boxes = encoded, [block.region for block in encoded.blocks]
+        self._cache: OrderedDict[tuple[int, int], Array] = OrderedDict()
+        self._room, self._name, self._finish = cache_bytes, name, finish
+        self._unpacked: Unpacked | None = None
         self._lock = threading.Lock()
 
+    @property
+    def regions(self) -> list[Region]:
+        """The pieces. Reading them in this order decodes each once."""
+        return [
+            tuple(slice(at + part.start, at + part.stop) for at, part in zip(block.start, piece, strict=True))
+            for block in self._encoded.blocks
+            for piece in pieces_of(block, self._encoded.version)
+        ]
+
     def __getitem__(self, region: Region, /) -> Array:
-        parts = (*region, *[slice(None)] * (len(self.shape) - len(region)))
-        wanted = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
-        values = np.empty([len(span) for span in wanted], self.dtype)
+        wanted = spelled_out(region, self.shape)
+        values, pending = np.empty(extent(wanted), self.dtype), []
+        # What is cached goes first, or decoding the rest would push it out just before its turn.
+        for number, inner, outer in overlaps(self._boxes, wanted):
+            pieces, jobs = pieces_of(self._encoded.blocks[number], self._encoded.version), []
+            for index, source, target in overlaps(pieces, inner):
+                if (cached := self._recall((number, index))) is None:
+                    jobs.append((index, pieces[index], source, values[outer][target]))
+                else:
+                    values[outer][target] = cached[source]
+            if jobs:
+                pending.append((number, jobs))
+        for number, jobs in pending:
+            with refusing_damage(self._name):
+                self._expand(number, jobs)
+        return values
+
+    def _expand(self, number: int, jobs: list[tuple[int, Region, Region, Array]]) -> None:
+        """Expand pieces of a block. A job has a piece's index and region, the part that is wanted, and its place."""
+        block, unpacked = self._encoded.blocks[number], self._unpacked
+        if unpacked is None or unpacked.block is not block:
+            self._unpacked = unpacked = None  # frees it first
+            self._unpacked = unpacked = Unpacked(block, self.dtype, self._encoded.version)
+        unpacked.prepare(piece for _, piece, _, _ in jobs)
+
+        def expand(job: tuple[int, Region, Region, Array]) -> None:
+            index, piece, source, place = job
+            values = self._finish(unpacked[piece])
+            place[...] = values[source]
+            self._keep((number, index), values)
+
+        for _ in each(expand, jobs):
+            pass
+
+    def _recall(self, key: tuple[int, int]) -> Array | None:
         with self._lock:
-            # Cached bands go first, or decoding the others would push them out just before their turn.
-            for index, source, target in sorted(self._overlaps(wanted), key=lambda hit: hit[0] not in self._cache):
-                values[target] = self._band(index)[source]
-        return values
+            if key in self._cache:
+                self._cache.move_to_end(key)
+            return self._cache.get(key)
 
-    def _overlaps(self, wanted: list[range]) -> Iterator[tuple[int, Region, Region]]:
-        """Yield each band that meets `wanted`, with their common box in the band's and in the result's indices."""
-        for index, region in enumerate(self.regions):
-            source, target = [], []
-            for span, part in zip(wanted, region, strict=True):
-                start, stop = max(span.start, part.start), min(span.stop, part.stop)
-                if start >= stop:
-                    break
-                source.append(slice(start - part.start, stop - part.start))
-                target.append(slice(start - span.start, stop - span.start))
-            else:
-                yield index, tuple(source), tuple(target)
-
-    def _band(self, index: int) -> Array:
-        if index not in self._cache:
-            self._cache[index] = self._expand(*self._bands[index])
-        self._cache.move_to_end(index)
-        while len(self._cache) > 1 and sum(band.nbytes for band in self._cache.values()) > self._cache_bytes:
-            self._cache.popitem(last=False)
-        return self._cache[index]
-
-    def _expand(self, block: Block, rows: slice) -> Array:
-        try:
-            with np.errstate(over="ignore", invalid="raise"):  # What overflows is clipped.
-                return self._synthesize(block, rows)
-        except STREAM_ERRORS as error:
-            raise InputError(
-                f"{self._name} is damaged: one of its blocks does not decode. Copy or compress it again."
-            ) from error
-
-    def _synthesize(self, block: Block, rows: slice) -> Array:
-        parts = self._unfinished if self._unfinished and self._unfinished.block is block else _unpack(block, self.dtype)
-        self._unfinished = parts if rows != slice(0, block.shape[0]) else None
-        values = synthesize(parts.core, parts.factors, rows, block.scaling, float if parts.corrector else self.dtype)
-        if parts.corrector:
-            values = parts.corrector.apply(values, rows, block.scaling, self.dtype)
-        if block.mask:
-            values[unpack_mask(block.mask, block.shape, rows)] = np.nan
-        return values
+    def _keep(self, key: tuple[int, int], values: Array) -> None:
+        with self._lock:
+            if key not in self._cache:
+                self._cache[key] = values
+                self._room -= values.nbytes
+            while self._room < 0 and len(self._cache) > 1:
+                self._room += self._cache.popitem(last=False)[1].nbytes
 
 
-def decode(encoded: Encoded, *, cache_bytes: int = CACHE_BYTES, name: str = "The archive") -> Decoded:
-    """Return the cube as a lazy Grid. It keeps up to `cache_bytes` of values, and at least one band."""
-    return Decoded(encoded, cache_bytes, name)
+def decode(
+    encoded: Encoded,
+    *,
+    cache_bytes: int = CACHE_BYTES,
+    name: str = "The archive",
+    finish: Callable[[Array], Array] = np.asarray,
+) -> Decoded:
+    """Return the cube as a lazy Grid. It keeps up to `cache_bytes` of values, and at least one piece.
+
+    `finish` is applied to each piece, and keeps its type.
+    """
+    return Decoded(encoded, cache_bytes, name, finish)
+
+
+@contextmanager
+def refusing_damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except STREAM_ERRORS as error:
+        raise InputError(f"{name} is damaged: one of its blocks does not decode. Copy or compress it again.") from error
+
+
+def block_edges(encoded: Encoded) -> list[list[int]]:
+    """Return, for each axis, where the blocks begin and end. One of more than the usual size counts as its pieces."""
+    starts = [
+        np.add(block.start, [part.start for part in piece])
+        for block in encoded.blocks
+        for piece in (
+            pieces_of(block, encoded.version) if math.prod(block.shape) > BLOCK_ENTRIES else [whole(block.shape)]
+        )
+    ]
+    return [np.unique(each).tolist() for each in np.transpose([*starts, encoded.shape])]
 
 
 def decoding_bytes(encoded: Encoded) -> int:
-    """Return about the most memory that decoding one block takes, beside the cache."""
+    """Return about the most memory that decoding one block takes, beside the cache and further threads."""
 
     def needed(block: Block) -> int:
-        band = band_height(block.shape) * math.prod(block.shape[1:])
-        integers = max(math.prod(block.ranks), math.prod(block.shape) if block.corrections else 0)
+        entries = math.prod(block.shape)
+        if encoded.version > 2:
+            has_exact = block.corrections is not None and block.streams.lengths[-2] > 0
+            integers = BYTES_PER_INTEGER * (math.prod(block.ranks) + entries * has_exact)
+        else:
+            integers = BYTES_PER_EARLY_INTEGER * max(math.prod(block.ranks), entries if block.corrections else 0)
         factors = sum(
             length * (rank if count == LEARNED else length + count)
             for length, rank, count in zip(block.shape, block.ranks, block.segments, strict=True)
             if count != length
         )
-        listing = BYTES_PER_BAND * (block.shape[0] // band_height(block.shape))
-        return listing + BYTES_PER_BAND_ENTRY * band + BYTES_PER_INTEGER * integers + BYTES_PER_BASIS_ENTRY * factors
+        pieces = math.prod(piece_counts(block.shape, block.segments, block.ranks))
+        working = BYTES_PER_THREAD * max(1, entries // pieces // PIECE_ENTRIES) + entries // 8 * block.has_missing
+        return working + BYTES_PER_PIECE * pieces + integers + BYTES_PER_BASIS_ENTRY * factors
 
     return max(map(needed, encoded.blocks))
-
-
-def _unpack(block: Block, dtype: np.dtype[np.floating]) -> _Unpacked:
-    corrector = Corrector.unpack(block.corrections, block.shape, dtype) if block.corrections else None
-    integers = unpack_integers(block.core, coded_shape(block.ranks, block.segments)).reshape(block.ranks)
-    reflectors = [
-        unpack_integers(stream, (length, rank)) if count == LEARNED else None
-        for length, rank, count, stream in zip(block.shape, block.ranks, block.segments, block.factors, strict=True)
-    ]
-    factors = restore_factors(block.shape, block.ranks, block.segments, reflectors)
-    return _Unpacked(block, dequantize(integers, block.scaling.bias), factors, corrector)

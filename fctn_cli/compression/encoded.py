@@ -4,9 +4,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from typing import Protocol
 
 from fctn_cli.arrays import Region
 
+VERSION = 3  # Of the archive format: the one that is written, and the newest that can be read.
 LEARNED = 0  # In place of a count of segments: this axis has a stored factor.
 
 
@@ -38,35 +40,60 @@ class Corrections:
 
     step: float
     lattice: Lattice | None  # to which corrected values are rounded
-    differenced: tuple[int, ...]  # the axes along which the counts are stored as differences
-    counts: bytes  # for each entry, the steps to add
-    exact_mask: bytes  # the entries that are stored as they are; empty if there is none
-    exact_values: bytes
+    bias: float = 0.0  # by which a count that is not zero moves away from zero
+    pins: tuple[float, ...] = ()  # the values that marks stand for
+    differenced: tuple[int, ...] = ()  # in version 2, the axes along which the counts are stored as differences
+
+
+class Streams(Protocol):
+    """Bytes that may still lie in their file."""
+
+    @property
+    def lengths(self) -> tuple[int, ...]: ...
+
+    def read(self) -> tuple[bytes, ...]: ...
 
 
 @dataclass(frozen=True)
-class Block:
-    """A box of the cube that decodes on its own."""
+class Held:
+    """Streams in memory."""
 
-    start: tuple[int, ...]
-    shape: tuple[int, ...]
-    segments: tuple[int, ...]  # for each axis, LEARNED or the number of segments of its cosine basis
-    ranks: tuple[int, ...]  # the core's shape
-    scaling: Scaling
-    core: bytes
-    factors: tuple[bytes, ...]  # empty for an axis with a cosine basis
-    mask: bytes  # empty if nothing is missing
-    corrections: Corrections | None = None
+    streams: tuple[bytes, ...]
 
     @property
-    def streams(self) -> tuple[bytes, ...]:
-        """In the order in which an archive stores them."""
-        more = self.corrections
-        return self.core, *self.factors, self.mask, *((more.counts, more.exact_mask, more.exact_values) if more else ())
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(map(len, self.streams))
+
+    def read(self) -> tuple[bytes, ...]:
+        return self.streams
+
+
+@dataclass(frozen=True)
+class Box:
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
 
     @property
     def region(self) -> Region:
         return tuple(slice(start, start + length) for start, length in zip(self.start, self.shape, strict=True))
+
+
+@dataclass(frozen=True)
+class Block(Box):
+    """A box of the cube that decodes on its own.
+
+    Its streams are the core, a factor for each axis, the mask, and those of its corrections. Any may be empty.
+    """
+
+    segments: tuple[int, ...]  # for each axis, LEARNED or the number of segments of its cosine basis
+    ranks: tuple[int, ...]  # the core's shape
+    scaling: Scaling
+    streams: Streams
+    corrections: Corrections | None = None
+
+    @property
+    def has_missing(self) -> bool:
+        return self.streams.lengths[len(self.shape) + 1] > 0
 
 
 @dataclass(frozen=True)
@@ -89,6 +116,7 @@ class Work:
     seconds: dict[str, float] = field(default_factory=dict)  # of each stage, in the order in which they first ran
     solvers: set[str] = field(default_factory=set)  # see fctn_cli.tensor.tucker
     options_read: set[str] = field(default_factory=set)  # the options of learning that had an effect, named as flags
+    predicted_blocks: int = 0  # in which entries are predicted from their neighbours
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -110,11 +138,11 @@ class Encoded:
     max_error: float | None = None  # None if the archive does not say
     promise: Promise = Promise()
     work: Work = field(default_factory=Work, compare=False)
+    version: int = VERSION
 
     @property
-    def version(self) -> int:
-        """The lowest version of the archive format that can hold this."""
-        return 2 if any(block.corrections for block in self.blocks) else 1
+    def has_missing(self) -> bool:
+        return any(block.has_missing for block in self.blocks)
 
     @property
     def ranks(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.compression.encoded import Encoded, Promise
 from fctn_cli.compression.fitting.blocks import BlockEncoder
+from fctn_cli.compression.fitting.shared import shared_values
 from fctn_cli.compression.fitting.source import Source
 from fctn_cli.compression.layout import BLOCK_ENTRIES, LONGEST_SIDE, block_regions
 from fctn_cli.compression.options import Learning, check_target
@@ -19,6 +20,7 @@ MARGIN = 1e-4  # Of the squared error, left unspent for a machine whose BLAS rou
 BYTES_PER_ENTRY = 36  # Peak working memory for each entry of a block,
 BYTES_PER_CORE_ENTRY = 40  # for each entry of its core,
 BYTES_PER_FACTOR_ENTRY = 128  # and for each entry of its factors.
+SAMPLE_ENTRIES = 1 << 17  # Of the whole cube, in which shared values are looked for.
 SHRINKAGE = 0.8  # Of a block that does not fit, in one step of the search.
 FEWEST_BLOCK_ENTRIES = 1 << 12  # Smaller blocks would be mostly tables.
 COARSE_SHARE = 0.5  # An allowed error of this share of the data's standard deviation gets a note.
@@ -36,6 +38,7 @@ class _Survey:
     range: float
     energy: float
     deviation: float
+    sample: Array
 
 
 def encode(
@@ -58,7 +61,8 @@ def encode(
     """Compress float32 or float64 values, rows × columns × the rest, to given ranks or a given error.
 
     `rank` gives Tucker ranks. `tol` guarantees ‖X − X̂‖ ≤ tol·‖X‖, and `psnr` a PSNR against the range. `max_error`,
-    alone or with one of those two, guarantees max|X − X̂| ≤ max_error. All are over the observed entries, with
+    alone or with one of those two, guarantees max|X − X̂| ≤ max_error, keeps every sign, and keeps exact the values
+    that many entries share. All are over the observed entries, with
     X̂ = as_stored(decoded values). `as_stored` acts entry by entry, never swaps the order of two values, and must not
     write to its argument. Entries that are not finite come back as NaN.
 
@@ -74,6 +78,7 @@ def encode(
     allowed = (1 - MARGIN) * _allowed_error(survey, tol, psnr)
 
     encoder = BlockEncoder(learning, seed)
+    shared = () if max_error is None else shared_values(survey.sample, max_error)
     blocks, spent, largest, entries_left = [], 0.0, 0.0, survey.count
     for region in regions:
         source = Source(values[region], survey.unit, as_stored)
@@ -82,7 +87,7 @@ def encode(
         if rank is not None:
             coded = encoder.at_ranks(source, rank, survey.energy / max(1, survey.count))
         elif max_error is not None:
-            coded = encoder.bounded(source, max_error, budget)
+            coded = encoder.bounded(source, max_error, budget, shared)
         else:
             coded = encoder.within(source, budget)
         spent, largest = spent + coded.misfit.squared, max(largest, coded.misfit.largest)
@@ -123,26 +128,26 @@ def _plan(shape: tuple[int, ...], rank: Sequence[int] | None, max_bytes: int | N
 
 
 def _survey(values: Grid, regions: list[Region]) -> _Survey:
-    count, infinities, low, high, parts = 0, 0, math.inf, -math.inf, []
+    count, infinities, low, high, parts, samples = 0, 0, math.inf, -math.inf, [], []
     for region in regions:
-        part = values[region]
-        observed = part[np.isfinite(part)].astype(np.float64, copy=False)
-        count, infinities = count + observed.size, infinities + int(np.count_nonzero(np.isinf(part)))
-        if observed.size:
-            low, high = min(low, float(observed.min())), max(high, float(observed.max()))
-            peak = max(-low, high) or 1.0
-            observed /= peak
-            norm, mean = np.linalg.norm(observed), observed.mean()
-            observed -= mean
-            parts.append((observed.size, peak, norm, mean, np.linalg.norm(observed) / math.sqrt(observed.size)))
+        source = Source(values[region], None)
+        count += source.count
+        infinities += int(np.count_nonzero(np.isinf(source.values))) if source.has_gaps else 0
+        if source.count:
+            low, high = min(low, source.low), max(high, source.high)
+            mean, deviation = source.moments()
+            norm = math.sqrt(source.count) * math.hypot(mean, deviation)
+            parts.append((source.count, source.unit, norm, mean, deviation))
+            samples.append(source.sample(SAMPLE_ENTRIES * source.count // math.prod(values.shape) + 1))
     if not count:
-        return _Survey(0, infinities, 1.0, 0.0, 0.0, 0.0)
+        return _Survey(0, infinities, 1.0, 0.0, 0.0, 0.0, np.empty(0))
     unit = max(-low, high) or 1.0
     sizes, peaks, *moments = np.array(parts).T
     # A part that is all zeros has a peak of 1, however small the unit is.
     norms, means, deviations = np.array(moments) * (np.minimum(peaks, unit) / unit)
     variance = np.average(deviations**2 + (means - np.average(means, weights=sizes)) ** 2, weights=sizes)
-    return _Survey(count, infinities, unit, (high / 2 - low / 2) / unit * 2, math.fsum(norms**2), math.sqrt(variance))
+    span = (high / 2 - low / 2) / unit * 2
+    return _Survey(count, infinities, unit, span, math.fsum(norms**2), math.sqrt(variance), np.concatenate(samples))
 
 
 def _allowed_error(survey: _Survey, tol: float | None, psnr: float | None) -> float:

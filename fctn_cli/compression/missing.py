@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Region
 
 MASK_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 6, "dict_size": 1 << 20}]  # A block's mask is about 1 MB at most.
 MASK_MEMORY = 1 << 27  # What a stream may ask of the decoder: more than the strongest preset of xz needs.
@@ -30,16 +30,21 @@ def pack_mask(missing: Array) -> bytes:
     return lzma.compress(np.packbits(np.moveaxis(missing, 1, -1)).tobytes(), filters=MASK_FILTERS)
 
 
-def unpack_mask(stream: bytes, shape: tuple[int, ...], rows: slice) -> Array:
-    """Return the given rows of a packed mask of `shape`."""
-    row_entries = math.prod(shape[1:])
-    start, stop = rows.start * row_entries, rows.stop * row_entries
-    decompressor, length = lzma.LZMADecompressor(lzma.FORMAT_XZ, MASK_MEMORY), (stop + 7) // 8
-    packed = np.frombuffer(decompressor.decompress(stream, length), np.uint8)
-    if len(packed) < length:
-        raise ValueError("The mask is shorter than its block.")
-    bits = np.unpackbits(packed[start // 8 :])[start % 8 :][: stop - start]
-    return np.moveaxis(bits.view(bool).reshape(-1, *shape[2:], shape[1]), -1, 1)
+class Mask:
+    """A packed mask, which is held as bits."""
+
+    def __init__(self, stream: bytes, shape: tuple[int, ...]) -> None:
+        decompressor, length = lzma.LZMADecompressor(lzma.FORMAT_XZ, MASK_MEMORY), (math.prod(shape) + 7) // 8
+        self._shape, self._bits = shape, np.frombuffer(decompressor.decompress(stream, length), np.uint8)
+        if len(self._bits) < length:
+            raise ValueError("The mask is shorter than its block.")
+
+    def __getitem__(self, region: Region) -> Array:
+        row_entries = math.prod(self._shape[1:])
+        start, stop = region[0].start * row_entries, region[0].stop * row_entries
+        bits = np.unpackbits(self._bits[start // 8 : (stop + 7) // 8])[start % 8 :][: stop - start]
+        rows = np.moveaxis(bits.view(bool).reshape(-1, *self._shape[2:], self._shape[1]), -1, 1)
+        return rows[(slice(None), *region[1:])]
 
 
 def _pool(tensor: Array) -> Array:

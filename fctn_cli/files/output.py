@@ -99,6 +99,8 @@ def write_cube(path: str | Path, values: Grid, header: Header, *, source: OpenCu
 
 def default_suffix(cube: OpenCube) -> str:
     """Return the suffix for a result in the input's own format. A folder of frames gets `.frames`."""
+    if cube.stored.is_archived:
+        return exact_suffix(cube.header)
     entry = format_of_input(cube.files[0]) if cube.header.format == "array" else format_named(cube.header.format)
     return entry.result_suffix(suffix_of(cube.stored.files[0]))
 

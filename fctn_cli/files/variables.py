@@ -1,20 +1,15 @@
-"""The variables that `--dataset a,b` or `--dataset all` means, in a NetCDF, HDF5 or Zarr file."""
+"""The variables that `--dataset a,b` or `--dataset all` means, in a NetCDF, HDF5 or Zarr file, or in its archive."""
 
-from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 from fctn_cli.errors import InputError
-from fctn_cli.files.access.attributes import text_of
 from fctn_cli.files.access.failures import plain_errors
-from fctn_cli.files.access.reading import Dataset, Request, no_warnings
+from fctn_cli.files.access.reading import Request, no_warnings
 from fctn_cli.files.downloads import as_unpacked
-from fctn_cli.files.formats.netcdf.coordinates import referenced_by, variables_in
 from fctn_cli.files.registry import format_of_input
-
-CONTAINERS = ("netcdf", "hdf5", "zarr")
+from fctn_cli.files.trees import CONTAINERS, read_tree
+from fctn_cli.files.trees.tree import Tree
 
 
 def several_variables(path: str | Path, text: str | None) -> list[str]:
@@ -27,46 +22,28 @@ def several_variables(path: str | Path, text: str | None) -> list[str]:
     path = Path(path).expanduser().absolute()
     if text is None or (text != "all" and "," not in text) or not path.exists():
         return []
-    with as_unpacked(path) as path, plain_errors(path), no_warnings():
-        if (entry := format_of_input(path)).name not in CONTAINERS:
+    with as_unpacked(path) as path, plain_errors(path), no_warnings(), ExitStack() as resources:
+        if (entry := format_of_input(path)).name not in (*CONTAINERS, "archive"):
             return []
         datasets = entry.list_datasets(path)
         if any(f"/{each.name}".endswith(f"/{text.strip('/')}") for each in datasets):
             return []
         if text == "all":
-            names = _cubes(datasets, _attributes(path, entry.name))
+            names = open_tree(path, resources).cubes()
         else:
             wanted = filter(None, map(str.strip, text.split(",")))
-            names = [Request(path, ExitStack(), name).choose(datasets) for name in wanted]
+            names = [Request(path, resources, name).choose(datasets) for name in wanted]
     if not names:
         raise InputError(f"--dataset {text} finds no array of numbers with rows and columns in {path.name}.")
     return list(dict.fromkeys(names))
 
 
-def _cubes(datasets: list[Dataset], attributes: Iterator[Mapping[str, Any]]) -> list[str]:
-    texts = (SimpleNamespace(**{key: text_of(value) for key, value in each.items()}) for each in attributes)
-    supporting = {name.rpartition("/")[2] for each in texts for name in referenced_by(each)}
-    return [
-        name
-        for name, shape, dtype in datasets
-        if sum(n > 1 for n in shape) >= 2 and all(shape) and dtype.kind in "biuf"
-        if name.rpartition("/")[2] not in supporting
-    ]
+def open_tree(path: str | Path, resources: ExitStack) -> Tree:
+    """Describe a file of several variables. Their values can be read until `resources` is closed."""
+    path = resources.enter_context(as_unpacked(Path(path).expanduser().absolute()))
+    if (format_name := format_of_input(path).name) in CONTAINERS:
+        return read_tree(path, format_name, resources)
+    from fctn_cli.files.archive.opened import Archive
+    from fctn_cli.files.archive.whole import tree_of
 
-
-def _attributes(path: Path, format_name: str) -> Iterator[Mapping[str, Any]]:
-    """Yield each array's attributes."""
-    if format_name == "zarr":
-        from fctn_cli.files.formats.zarr.nodes import nodes_of
-
-        yield from (node.attributes for node in nodes_of(path).values())
-    elif format_name == "hdf5":
-        from fctn_cli.files.formats import hdf5
-
-        with hdf5.open_file(path) as file:
-            yield from map(hdf5._attributes, hdf5.datasets_in(file))
-    else:
-        from fctn_cli.files.formats.netcdf import variable
-
-        with variable._open(path) as file:
-            yield from map(vars, variables_in(file))
+    return tree_of(Archive.open(path), cache_bytes=0)

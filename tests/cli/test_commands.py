@@ -164,7 +164,7 @@ def test_info(fctn, read):
         ("complete scan.h5 --preset paper --smooth-axes 3", "from 0 to 2"),
         ("complete scan.h5 --preset paper --core-rank 3,3", "3 numbers"),
         ("robust scan.h5 --save-error e.h5 --save-difference e.h5", "own name"),
-        ("complete small.h5", "fctn expand"),
+        ("complete cut.h5", "damaged"),
         ("quantize smooth.npy", "no evenly spaced levels"),
         ("quantize scan.h5 --sr 0.5", "--delta or --one-bit"),
         ("quantize scan.h5 --delta 0.5 --one-bit", "one of them"),

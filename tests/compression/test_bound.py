@@ -7,13 +7,13 @@ import pytest
 from numpy.random import default_rng
 
 from fctn_cli.compression import synthesis
-from fctn_cli.compression.archive import read_archive, write_archive
 from fctn_cli.compression.coding.integers import estimate_bits, pack_integers
 from fctn_cli.compression.decoder import decode
 from fctn_cli.compression.encoder import encode
-from fctn_cli.compression.fitting import bound
+from fctn_cli.compression.fitting import bound, trial
+from fctn_cli.compression.fitting.shared import shared_values
 from fctn_cli.files import Header
-from tests.compression.cubes import coded_bytes, low_rank, psnr_of, relative_error, scene
+from tests.compression.cubes import coded_bytes, loaded, low_rank, psnr_of, rain, relative_error, saved, scene
 
 TYPES = ["?", "u1", "i1", "u2", "i2", "i4", "u4", "i8", "f2", "f4", "f4", "f4", "f8", "f8", "f8"]
 
@@ -69,14 +69,17 @@ def test_the_bound_holds_here_and_where_products_round_differently(seed, monkeyp
     encoded = encode(values, max_error=error, as_stored=header.as_stored, max_bytes=max_bytes)
     assert encoded.max_error == largest_error(values, header.as_stored(decode(encoded)[()])) <= error
     round_differently(monkeypatch, 4 * np.finfo(float).eps)
-    assert largest_error(values, header.as_stored(decode(encoded)[()])) <= error
+    elsewhere = header.as_stored(decode(encoded)[()])
+    assert largest_error(values, elsewhere) <= error
+    np.testing.assert_array_equal(np.sign(elsewhere), np.sign(values))
 
 
 @pytest.mark.parametrize(("error", "size"), [(1e-11, 1e-15), (1e-3, 1e-8)])
 def test_it_is_the_margin_that_keeps_the_bound_on_another_machine(error, size, monkeypatch):
     values = scene(60, 50, 20).astype(np.float64) + 0.01 * default_rng(0).standard_normal((60, 50, 20))
     with_margin = encode(values, max_error=error)
-    monkeypatch.setattr(bound, "_rounding", lambda *_: 0.0)
+    for module in bound, trial:
+        monkeypatch.setattr(module, "rounding", lambda *_: 0.0)
     monkeypatch.setattr(bound, "SPARE_REACH", 0.0)
     without = encode(values, max_error=error)
     assert largest_error(values, decode(without)[()]) <= error
@@ -87,8 +90,8 @@ def test_it_is_the_margin_that_keeps_the_bound_on_another_machine(error, size, m
 @pytest.mark.parametrize("error", [0, 1e290, 1e306, 1.7e308])
 def test_the_bound_holds_at_the_ends_of_float64(error, tmp_path):
     values = 1.7e308 * (2 * scene(30, 20, 4).astype(np.float64) - 1)
-    write_archive(tmp_path / "a.h5", encode(values, max_error=error), "{}")
-    assert largest_error(values, decode(read_archive(tmp_path / "a.h5")[0])[()]) <= error
+    archive = saved(tmp_path / "a.h5", encode(values, max_error=error))
+    assert largest_error(values, decode(loaded(archive)[0])[()]) <= error
 
 
 def noisy_counts():
@@ -108,6 +111,49 @@ def test_scaled_counts_in_floats_cost_what_the_counts_do():
     counts = noisy_counts()
     as_integers = coded_bytes(encode(counts, max_error=0.5, as_stored=np.rint))
     assert coded_bytes(encode(counts * 1e-4 - 0.1, max_error=1e-6)) < 1.02 * as_integers
+
+
+@pytest.mark.parametrize("error", [0.03, 0.1, 2])
+def test_dry_stays_dry_and_wet_stays_wet(error):
+    values = rain(60, 50, 12)
+    result = decode(encode(values, max_error=error))[()]
+    assert largest_error(values, result) <= error
+    np.testing.assert_array_equal(result == 0, values == 0)
+
+
+def test_rain_is_predicted_from_neighbours_and_a_cube_of_low_rank_is_not(monkeypatch):
+    showers, smooth = rain(60, 50, 12), low_rank((60, 50, 40), (4, 4, 3), default_rng(0))
+    chosen = encode(showers, max_error=0.05)
+    assert (chosen.work.predicted_blocks, encode(smooth, max_error=1e-5).work.predicted_blocks) == (1, 0)
+    monkeypatch.setattr(trial._Trial, "bits_from_neighbours", lambda *_: np.inf)
+    assert coded_bytes(chosen) < 0.95 * coded_bytes(encode(showers, max_error=0.05))
+
+
+@pytest.mark.parametrize("target", [{}, {"psnr": 70}])
+@pytest.mark.parametrize("max_bytes", [None, 1])
+def test_plateaus_stay_exact_and_no_value_crosses_zero(target, max_bytes):
+    values = low_rank((50, 40, 12), (3, 3, 2), default_rng(0)).cumsum(0)
+    values = np.clip(values / values.std(), -1.8, 1.1).astype(np.float32)  # freezing, and saturation
+    values[5:15, 5:15] = 0.37  # a lake
+    result = decode(encode(values, max_error=0.05, max_bytes=max_bytes, **target))[()]
+    assert largest_error(values, result) <= 0.05
+    np.testing.assert_array_equal(np.sign(result), np.sign(values))
+    for shared in np.float32([-1.8, 0.37, 1.1]):
+        assert np.mean(values == shared) > 0.01
+        np.testing.assert_array_equal(result[values == shared], shared)
+
+
+def test_the_ordinary_levels_of_8_bits_are_not_taken_for_shared_values():
+    levels = np.rint(default_rng(0).normal(100, 20, 50_000))
+    assert shared_values(levels, 3) == shared_values(levels, 0.1) == (0,)
+    assert shared_values(np.minimum(levels, 130), 3) == (130, 0)
+
+
+def test_a_fill_value_that_nobody_declared_costs_little():
+    values = scene(64, 60, 16)
+    clean = coded_bytes(encode(values, max_error=1e-3))
+    values[:20, :20] = -9.99e33
+    assert coded_bytes(encode(values, max_error=1e-3)) < 1.5 * clean
 
 
 def test_spikes_cost_a_few_bytes_each():
@@ -149,7 +195,7 @@ def test_the_largest_error_is_measured_for_every_target(target):
 @pytest.mark.parametrize("spread", [0.1, 1, 300])
 def test_the_estimate_of_a_stream_is_near_its_length(spread):
     integers = np.rint(default_rng(0).laplace(0, spread * np.linspace(0.2, 2, 70), (60, 50, 70))).astype(np.int32)
-    assert estimate_bits(integers) == pytest.approx(8 * len(pack_integers(integers)), rel=0.1)
+    assert estimate_bits([integers.astype(np.int64)]) == pytest.approx(8 * len(pack_integers(integers)), rel=0.1)
 
 
 def test_a_bound_is_met_within_the_memory_cap():

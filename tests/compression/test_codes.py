@@ -4,6 +4,7 @@ from numpy.random import default_rng
 from scipy.fft import dct
 
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT, pack_integers, unpack_integers
+from fctn_cli.compression.coding.prediction import PREDICTED_LIMIT
 from fctn_cli.compression.coding.reflectors import quantize_factor, restore_factor
 from fctn_cli.compression.cosines import from_cosines, lapped_basis, to_cosines
 from tests.compression import plain_reader
@@ -15,9 +16,26 @@ def test_integers_come_back_exactly_and_as_documented(shape, octaves):
     rng = default_rng(0)
     magnitudes = np.minimum(2 ** (octaves * rng.random(shape)), MAGNITUDE_LIMIT - 1).astype(np.int64)
     integers = magnitudes * rng.integers(-1, 2, shape)
-    stream = pack_integers(integers)
-    np.testing.assert_array_equal(unpack_integers(stream, shape), integers)
-    np.testing.assert_array_equal(plain_reader.read_integers(stream, shape), integers)
+    for tiles in None, [min(2, length) for length in shape]:
+        stream = pack_integers(integers, tiles)
+        np.testing.assert_array_equal(unpack_integers(stream, shape), integers)
+        np.testing.assert_array_equal(plain_reader.read_tiles(stream, shape), integers)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 300), (2, 3, 2), (40, 31), (4, 1, 5, 2, 3, 7), (20, 18, 9)])
+@pytest.mark.parametrize("size", [1, 1000, PREDICTED_LIMIT - 1])
+def test_predicted_integers_come_back_exactly_and_as_documented_unless_they_are_free(shape, size):
+    rng = default_rng(0)
+    field, free = rng.standard_normal(shape).cumsum(0).cumsum(1), rng.random(shape) < 0.02
+    integers = np.rint(size * field / np.abs(field).max()).astype(np.int64)
+    stream = pack_integers(integers, [min(2, length) for length in shape], predicted=True, free=free)
+    np.testing.assert_array_equal(unpack_integers(stream, shape)[~free], integers[~free])
+    np.testing.assert_array_equal(plain_reader.read_tiles(stream, shape), unpack_integers(stream, shape))
+
+
+def test_a_prediction_leaves_about_the_entropy_of_what_is_new():
+    news = np.rint(default_rng(0).laplace(0, 2, (300, 300))).astype(np.int64)
+    assert len(pack_integers(news.cumsum(0).cumsum(1), predicted=True)) < 1.03 * len(pack_integers(news))
 
 
 @pytest.mark.parametrize("spread", [0.2, 1, 30])

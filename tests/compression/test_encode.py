@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.random import default_rng
 
+import fctn_cli
 from fctn_cli.compression import decoder, layout
+from fctn_cli.compression.coding.integers import IntegerStream
 from fctn_cli.compression.decoder import decode
 from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
@@ -107,7 +109,7 @@ def test_gaps_stay_missing(target):
 def test_scattered_gaps_add_little_to_the_core():
     whole = scene(96, 96, 4)
     values = np.where(default_rng(0).random(whole.shape) < 0.1, np.nan, whole)
-    cores = [len(encode(cube, psnr=35).blocks[0].core) for cube in (whole, values, np.nan_to_num(values))]
+    cores = [encode(cube, psnr=35).blocks[0].streams.lengths[0] for cube in (whole, values, np.nan_to_num(values))]
     assert cores[1] < 1.5 * cores[0]
     assert cores[1] < 0.3 * cores[2]
 
@@ -167,17 +169,36 @@ def test_blocks_keep_the_guarantee_and_any_region_matches_the_whole(target):
 
 
 def test_one_large_block_expands_in_bands_and_is_unpacked_once(monkeypatch):
-    monkeypatch.setattr(layout, "BLOCK_ENTRIES", 1000)
-    monkeypatch.setattr(layout, "SLAB_ENTRIES", 1000)
+    monkeypatch.setattr(layout, "PIECE_ENTRIES", 240)
     values = scene(50, 21, 5)
     values[default_rng(0).random(values.shape) < 0.1] = np.nan
-    encoded, unpacked, unpack = encode(values, rank=(9, 9, 2)), [], decoder._unpack
-    monkeypatch.setattr(decoder, "_unpack", lambda *block: unpacked.append(block) or unpack(*block))
+    encoded, unpacked, unpack = encode(values, rank=(9, 9, 2)), [], decoder.Unpacked
+    monkeypatch.setattr(decoder, "Unpacked", lambda *block: unpacked.append(block) or unpack(*block))
     grid = decode(encoded, cache_bytes=0)
     result = np.concatenate([grid[region] for region in grid.regions])
     assert (len(grid.regions), len(unpacked)) == (6, 1)
     np.testing.assert_array_equal(np.isnan(result), np.isnan(values))
     assert relative_error(values, result) == pytest.approx(encoded.relative_error)
+
+
+@pytest.mark.parametrize("target", [{"psnr": 45}, {"max_error": 0.004}])
+def test_a_corner_decodes_few_tiles_and_equals_the_whole_bit_for_bit(target, monkeypatch):
+    monkeypatch.setattr(layout, "PIECE_ENTRIES", 4000)
+    encoded, decoded, tile = encode(scene(160, 160, 6).astype(np.float64), **target), [], IntegerStream.tile
+    monkeypatch.setattr(IntegerStream, "tile", lambda *given: decoded.append(tile(*given)) or decoded[-1])
+    corner = decode(encoded)[:4, :4]
+    for_corner = sum(each.size for each in decoded)
+    np.testing.assert_array_equal(corner, expanded(encoded)[:4, :4])
+    assert len(encoded.blocks) == 1
+    assert 0 < for_corner < (sum(each.size for each in decoded) - for_corner) / 8
+
+
+@pytest.mark.parametrize("target", [{"psnr": 40}, {"max_error": 0.004}, {"rank": (30, 30, 3)}])
+def test_an_archive_and_its_values_do_not_depend_on_the_threads(target):
+    values = scene(190, 180, 24) + 0.003 * default_rng(0).standard_normal((190, 180, 24))
+    archives = {fctn_cli.compress(values, threads=count, **target) for count in (1, 2, 3)}
+    assert len(archives) == 1
+    np.testing.assert_array_equal(*(fctn_cli.expand(next(iter(archives)), threads=count) for count in (1, 2)))
 
 
 def test_a_cube_larger_than_the_memory_cap_streams_within_it():

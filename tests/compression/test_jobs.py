@@ -10,25 +10,10 @@ import pytest
 import rasterio
 from numpy.random import default_rng
 
-from fctn_cli.cli import run
-from fctn_cli.compression import corrections, decoder, encoder
-from fctn_cli.compression.archive import read_archive
+from fctn_cli.compression import decoder, encoder
+from fctn_cli.compression.fitting import bound
 from fctn_cli.files import open_cube
-from tests.compression.cubes import low_rank, scene
-
-
-@pytest.fixture
-def fctn(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("FCTN_TRACEBACK", raising=False)
-
-    def call(line, code=0):
-        words = line.split() + ["--no-preview", "--overwrite"] * line.startswith("compress")
-        assert run(words) == code, capsys.readouterr().err
-        return "".join(capsys.readouterr())
-
-    return call
+from tests.compression.cubes import loaded, low_rank, scene
 
 
 def save(values, **attributes):
@@ -66,7 +51,7 @@ def test_a_bound_is_in_physical_units_and_is_reported_and_shown(fctn):
     assert 0 < sum(stage["seconds"] for stage in stages.values()) <= report()["seconds"]
 
     facts, text = json.loads(fctn("info a.h5 --json")), fctn("info a.h5")
-    assert (facts["promise"], facts["archive_version"]) == ({"psnr": 30, "max_error": 0.035}, 2)
+    assert (facts["promise"], facts["archive_version"]) == ({"psnr": 30, "max_error": 0.035}, 3)
     assert all(facts[key] == report()[key] for key in ("max_error", "psnr", "relative_error", "bytes"))
     assert "every entry within 0.035 K" in text
     assert "largest error 0.03 K" in text
@@ -102,8 +87,8 @@ def test_integers_too_wide_for_float64_keep_the_bound_or_are_refused(fctn):
 
 def test_an_archive_that_fails_its_check_is_not_written(fctn, monkeypatch):
     kelvin()
-    pack = corrections.pack_integers
-    monkeypatch.setattr(corrections, "pack_integers", lambda counts, hasty: pack(-counts))
+    pack = bound.pack_integers
+    monkeypatch.setattr(bound, "pack_integers", lambda counts, *tiles, **_: pack(counts[::-1], *tiles))
     assert "fails its check" in fctn("compress in.h5 --max-error 0.02 -o a.h5", code=1)
     assert [path.name for path in Path().iterdir()] == ["in.h5"]
 
@@ -153,11 +138,51 @@ def test_a_format_that_rounds_the_values_again_gets_a_warning(fctn):
     assert "adds its own error" not in fctn("expand a.h5 -o back.npy")
 
 
+@pytest.mark.parametrize(
+    ("name", "misleads"), [("a.nc", 1), ("a.TIF", 1), ("a.zarr", 1), ("a.h5", 0), ("a.fctn.h5", 0), ("a.v2", 0)]
+)
+def test_an_archive_under_another_format_s_name_gets_a_warning_and_still_opens(name, misleads, fctn):
+    kelvin()
+    assert fctn(f"compress in.h5 --psnr 40 -o {name}").count("other programs will misread it") == misleads
+    assert "fctn archive" in fctn(f"info {name}")
+    fctn(f"compress {name} --psnr 30 -o again.h5")
+
+
+@pytest.mark.parametrize("command", ["complete", "robust --effort fast", "compress --max-error 0"])
+def test_a_command_gives_for_an_archive_what_it_gives_for_the_expanded_file(command, fctn):
+    kelvin()
+    fctn("compress in.h5 --max-error 0.02 -o a.fctn.h5")
+    fctn("expand a.fctn.h5")
+    results = []
+    for name in "a.fctn.h5", "a_expand.h5":
+        fctn(f"{command} {name} -o from_{name[:2]}.h5")
+        results.append(physical(f"from_{name[:2]}.h5"))
+    np.testing.assert_array_equal(*results)
+    if command == "complete":
+        with h5py.File("from_a..h5") as file:
+            assert (list(file), file["data"].dtype, file["data"].attrs["units"]) == (["data"], np.int16, "K")
+
+
+def test_archives_serve_as_masks_references_and_scenes_of_a_folder(fctn):
+    truth = scene(30, 28, 3)
+    Path("days").mkdir()
+    for day in range(3):
+        np.save("day.npy", truth[..., day])
+        fctn(f"compress day.npy --max-error 0 -o days/2020-01-0{day + 1}.fctn.h5 --report r.json")
+    np.save("seen.npy", default_rng(0).random((30, 28)) < 0.7)
+    fctn("compress seen.npy --max-error 0 -o seen.fctn.h5")
+    fctn("compress days --max-error 0 -o all.fctn.h5")
+    np.testing.assert_array_equal(physical("all.fctn.h5"), truth)
+    fctn("complete all.fctn.h5 --mask seen.fctn.h5 --reference all.fctn.h5 --missing 0.5 --report a.h5.json")
+    assert report()["missing_share"] == pytest.approx(0.3, abs=0.05)
+    assert report()["mpsnr"] > 25
+
+
 def test_a_region_decodes_only_its_blocks(fctn, monkeypatch):
-    stored, unpacked, unpack = kelvin(), [], decoder._unpack
+    stored, unpacked, unpack = kelvin(), [], decoder.Unpacked
     monkeypatch.setattr(encoder, "LONGEST_SIDE", 20)
     fctn("compress in.h5 --axes time,row,column --max-error 0 -o a.h5")
-    monkeypatch.setattr(decoder, "_unpack", lambda block, dtype: unpacked.append(block.start) or unpack(block, dtype))
+    monkeypatch.setattr(decoder, "Unpacked", lambda block, *more: unpacked.append(block.start) or unpack(block, *more))
     fctn("expand a.h5 --region 1,:12,3:-2 -o part.h5")
     assert (report()["blocks"], sorted(unpacked)) == (4, [(0, 0, 0), (0, 18, 0)])
     with h5py.File("part.h5") as file:
@@ -210,7 +235,7 @@ def test_a_flag_changes_the_archive_or_is_said_to_have_no_effect(target, flag, h
     save(sum(0.6**term * low_rank((32, 30, 12), (1, 1, 1), rng) for term in range(30)))
     command = f"compress in.h5 --axes row,column,band {target} -o a.h5"
     fctn(command)
-    plain = read_archive("a.h5")[0].blocks
+    plain = loaded("a.h5")[0].blocks
     text = fctn(f"{command} {flag}")
-    assert (read_archive("a.h5")[0].blocks != plain) == has_effect
+    assert (loaded("a.h5")[0].blocks != plain) == has_effect
     assert (f"{flag.split()[0]} had no effect" not in text) == has_effect

@@ -1,6 +1,7 @@
 """Damaged archives whose checksums are right, so that the damage reaches the decoder."""
 
 import hashlib
+import io
 import itertools
 import json
 import math
@@ -67,7 +68,7 @@ def change_bytes(rng, data):
     return bytes(data)
 
 
-def change_stream(rng, stream, others):
+def change_stream(rng, stream, others, is_tiled):
     """Change a stream, or what it holds deflated, in which case zlib's own checksum is made right too."""
     draw = rng.random()
     if draw < 0.15:
@@ -75,43 +76,55 @@ def change_stream(rng, stream, others):
     if draw < 0.2:
         return zlib.compress(bytes(1 << 22))
     try:
-        end = 17 + struct.unpack_from("<I", stream, 5)[0]
-        model = zlib.compress(change_bytes(rng, zlib.decompress(stream[17:end])))
+        if is_tiled:  # the model's length is at byte 4, and it begins at 8
+            end = 8 + struct.unpack_from("<I", stream, 4)[0]
+            model = zlib.compress(change_bytes(rng, zlib.decompress(stream[8:end])))
+            changed = stream[:4] + struct.pack("<I", len(model)) + model + stream[end:]
+        else:
+            end = 17 + struct.unpack_from("<I", stream, 5)[0]
+            model = zlib.compress(change_bytes(rng, zlib.decompress(stream[17:end])))
+            changed = stream[:5] + struct.pack("<I", len(model)) + stream[9:17] + model + stream[end:]
     except (struct.error, zlib.error):
         return change_bytes(rng, stream)
-    if draw < 0.5:
-        return stream[:5] + struct.pack("<I", len(model)) + stream[9:17] + model + stream[end:]
-    return change_bytes(rng, stream)
+    return changed if draw < 0.6 else change_bytes(rng, stream)
 
 
 def make(rng, folder):
     """Write a damaged archive. Return a command that reads it, and what was changed."""
-    with h5py.File(rng.choice(SAMPLES)) as file:
+    with h5py.File(rng.choice([*SAMPLES, SAMPLES[-1]])) as file:
         attributes, payload = dict(file.attrs), file["payload"][()].tobytes()
         manifest, header = json.loads(file["manifest"][0]), json.loads(file["header"][0])
-    block = rng.choice(manifest["blocks"])
-    kind = rng.choice(["manifest", "manifest", "header", "new key", "shape", "stream", "stream", "stream"])
+    is_tiled = attributes["version"] > 2
+    cubes, headers = (manifest["cubes"], header["cubes"]) if is_tiled else ([manifest], [header])
+    boxes = [block for cube in cubes for block in cube["blocks"]]
+    boxes += [part for array in manifest.get("arrays", []) for part in array["parts"]]
+    kind = rng.choice(["manifest", "manifest", "header", "header", "new key", "shape", "stream", "stream", "stream"])
     if kind == "stream":
-        ends = np.cumsum([0, *(length for each in manifest["blocks"] for length in each["bytes"])])
-        streams = [payload[start:stop] for start, stop in itertools.pairwise(ends)]
-        changes = index = rng.choices(range(len(block["bytes"])), [1 + 9 * bool(n) for n in block["bytes"]])[0]
-        place = index + len(block["bytes"]) * manifest["blocks"].index(block)
-        streams[place] = change_stream(rng, streams[place], streams)
-        block["bytes"][index], payload = len(streams[place]), b"".join(streams)
+        rest = io.BytesIO(payload)
+        streams = [[rest.read(length) for length in box["bytes"]] for box in boxes]
+        box, own = rng.choice(list(zip(boxes, streams, strict=True)))
+        changes = index = rng.choices(range(len(own)), [1 + 9 * bool(stream) for stream in own])[0]
+        own[index] = change_stream(rng, own[index], list(itertools.chain(*streams)), is_tiled)
+        box |= {"bytes": list(map(len, own)), "crc32": zlib.crc32(b"".join(own))}
+        payload = b"".join(itertools.chain(*streams))
     elif kind == "shape":  # the same lie everywhere, so that no two parts disagree
         changes = axis, length = rng.randrange(3), rng.choice([1, 5, 46, 300, 2**31, 2**47])
-        for each in manifest, header, *manifest["blocks"]:
+        for each in cubes[0], headers[0], *cubes[0]["blocks"]:
             each["shape"][axis] = length
     elif kind == "new key":
         changes = {rng.choice(HEADER_KEYS.split()): rng.choice(ODDITIES)}
-        header |= changes
+        headers[0] |= changes
     else:
         changes = [change_json(rng, manifest if kind == "manifest" else header) for _ in range(rng.choice([1, 1, 2]))]
 
     texts = [json.dumps(each).encode() for each in (manifest, header)]
     with h5py.File(folder / "a.h5", "w") as file:
-        file.attrs.update(attributes, sha256=np.bytes_(hashlib.sha256(b"\0".join([*texts, payload])).hexdigest()))
+        summed = b"\0".join([*texts, b"" if is_tiled else payload])
+        file.attrs.update(attributes, sha256=np.bytes_(hashlib.sha256(summed).hexdigest()))
         file["manifest"], file["header"] = (np.array([text]) for text in texts)
         file["payload"] = np.frombuffer(payload, np.uint8)
     commands = ["info a.h5", "expand a.h5", "expand a.h5 -o b.npy", "expand a.h5 -o b.hdr --region 0:1,1:5"]
+    if is_tiled:  # the sample is a whole file
+        commands = [f"{command} --dataset {rng.choice(['rain', 'scene', 'land'])}" for command in commands]
+        commands += ["info a.h5", "expand a.h5", "expand a.h5 -o b.h5", "expand a.h5 -o b.zarr"]
     return rng.choice(commands), (kind, changes)

@@ -1,189 +1,242 @@
-"""Lossless coding of an integer array whose magnitudes cluster, as a quantized core's do.
+"""Lossless coding of an integer array, in tiles that share their tables and decode on their own.
 
-An entry's size class is entropy-coded, in a context set by the magnitudes just before it along each axis.
-Its sign and its place within the class are stored as they are. Entries whose indices have the same sum
-form a wavefront: they do not depend on each other, so they are decoded together. Decoding uses integers alone.
+An entry's sign and size class are entropy-coded, in a context set by the magnitudes just before it. Its place within
+the class is stored as it is. With a predictor, what is coded is the entry less its prediction.
+docs/archive.md specifies the stream.
 """
 
 import math
 import struct
-import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from fctn_cli.arrays import Array
-from fctn_cli.compression.coding import rans
-from fctn_cli.compression.coding.bits import BitReader, BitWriter
+from fctn_cli.arrays import Array, Region, extent
+from fctn_cli.compression.coding import neighbours, rans
+from fctn_cli.compression.coding.planes import pack_planes, unpack_planes
+from fctn_cli.compression.coding.prediction import PREDICTED_LIMIT, Predictor, fit_predictor, places_in
+from fctn_cli.compression.coding.tables import first_slots, guide_to, roots_of
+from fctn_cli.compression.layout import grid_regions
+from fctn_cli.parallel import each
 
-# Size classes start at 0, 1, 2, 3, 4, 6, 8, 12, 16, 24, …: two to an octave.
-CLASS_STARTS = np.array([0, 1, *((2 + index % 2) << (index // 2 - 1) for index in range(2, 126))], np.int64)
-FIELD_WIDTHS = np.array([0, 1, *(index // 2 for index in range(2, 126))], np.int64)  # the sign bit included
-SMALL_CLASSES = (np.searchsorted(CLASS_STARTS, np.arange(1 << 16), "right") - 1).astype(np.uint8)
-MAGNITUDE_LIMIT = 1 << 48  # Keeps fields within 56 bits, and weighted sums within 63.
-REACH = 3
-PREAMBLE = struct.Struct("<HBBBIQ")  # lanes, context shift, contexts, classes, bytes of the model, bytes of words
-
-WEIGHT_SCALE = 128  # A larger scale tells faint neighbourhoods apart, and needs more tables.
-FITTING_SAMPLE = 1 << 15  # Entries from which the weights are fitted.
-FITTING_ROUNDS = 4
-FAINTEST_PREDICTION = 0.1  # Stops entries with empty neighbourhoods from ruling the fit.
-LONE_NONZERO_BITS = 16  # About what a nonzero costs where they are too rare for the sample to meet one.
+MAGNITUDE_LIMIT = 1 << 48  # Keeps weighted sums within 63 bits.
+MOST_CLASSES = 96  # Those of the magnitudes below that limit.
+MOST_NEIGHBOURS = 64
+PREAMBLE = struct.Struct("<II")  # the numbers in the model, and its bytes
 CONTEXT_SHIFTS = ((50_000, 0), (5_000, 1), (500, 2), (0, 7))  # (entries, shift): small arrays cannot pay for tables.
-LANES_PER_ROOT = 1 / 8  # Lanes ÷ √entries. Each lane costs about four bytes and saves numpy calls.
-NONZEROS_PER_LANE = 2048  # A long stream can afford more lanes than that.
-MOST_LANES = 4096
-HASTY_ENTRIES_PER_LANE = 4096  # A block with corrections codes twice the entries, so it takes more lanes,
-HASTY_NONZEROS_PER_LANE = 256  # as long as they add no more than about 2% to its bytes.
+CLASS_BITS = 7  # The class of any activity has no more.
+ESTIMATE_REACH = 2  # An estimate looks at fewer neighbours than the coder does.
+NOTHING = np.empty(0, np.int64)
 
 
-def pack_integers(integers: Array, *, hasty: bool = False) -> bytes:
-    """Code an array of magnitudes below MAGNITUDE_LIMIT. The shape is not stored."""
-    nonzeros = np.count_nonzero(integers)
-    if not nonzeros:
+@dataclass(frozen=True)
+class _Contexts:
+    """What gives each entry its table."""
+
+    neighbours: Array
+    weights: Array
+    level_weight: int
+    shift: int
+
+    def for_tile(self, shape: Sequence[int]) -> tuple[Array, Array, int, int, Array]:
+        """Return the arguments that the compiled loops take."""
+        offsets = neighbours.offsets_of(self.neighbours, shape)
+        used = (offsets > 0) & (offsets < math.prod(shape))
+        ring = np.zeros(1 << int(offsets[used].max(initial=0)).bit_length(), np.int64)
+        return offsets[used], self.weights[used], self.level_weight, self.shift, ring
+
+
+def pack_integers(
+    integers: Array, tiles: Sequence[int] | None = None, *, predicted: bool = False, free: Array | None = None
+) -> bytes:
+    """Code magnitudes below MAGNITUDE_LIMIT, in `tiles` near-equal parts along each axis. The shape is not stored.
+
+    A `predicted` array has 2 to 6 axes and magnitudes below PREDICTED_LIMIT. Its `free` entries may come back changed.
+    """
+    if not integers.any():
         return b""
-    magnitudes = np.abs(integers)
-    weights, shift = _fit_weights(*_sample_neighbourhoods(integers)), _context_shift(integers.size)
-    contexts = _classes(_activity(magnitudes, weights).ravel()) >> shift
-    classes = _classes(magnitudes.ravel())
-    del magnitudes
-    cells, counts = _tally(contexts, classes)
-    roots = rans.roots_of(counts)
+    tiles = tiles or (1,) * integers.ndim
+    regions = grid_regions(integers.shape, tiles)
+    parts = list(each(lambda region: np.array(integers[region], np.int64, order="C"), regions))
+    predictor, levels = None, [NOTHING] * len(parts)
+    if predicted:
+        frees = [np.zeros(extent(region), bool) if free is None else free[region].copy() for region in regions]
+        predictor, levels = subtract_predictions(parts, frees)
+    contexts = _fit_contexts(parts, levels, neighbours.candidates(parts[-1].shape))
+    cells, counts = _tally(parts, levels, contexts)
+    rows, columns = (np.flatnonzero(counts.any(axis=axis)).max() for axis in (1, 0))
+    roots = roots_of(counts[: rows + 1, : (columns + 1) // 2 * 2 + 1])
+    firsts = np.zeros(counts.shape, np.int64)
+    firsts[: len(roots), : roots.shape[1] + 1] = first_slots(roots)
 
-    flat, groups = integers.ravel(), []
-    fields = BitWriter(int(counts.sum(axis=0) @ FIELD_WIDTHS[: counts.shape[1]]))
-    for front in _wavefronts(integers.shape):
-        groups.append(cells[front])
-        nonzero = front[classes[front] > 0]
-        values, sizes = flat[nonzero], classes[nonzero]
-        fields.write((np.abs(values) - CLASS_STARTS[sizes]) << 1 | (values < 0), FIELD_WIDTHS[sizes])
+    def words_of(tile: int) -> bytes:
+        residuals = parts[tile].reshape(-1)
+        if not (predicted or residuals.any()):
+            return b""
+        words = np.empty(4 * residuals.size + rans.STATE_WORDS, np.uint16)
+        return words[rans.encode(residuals, cells[tile], firsts.reshape(-1), words) :].astype("<u2").tobytes()
 
-    wanted = max(LANES_PER_ROOT * math.sqrt(flat.size), nonzeros / NONZEROS_PER_LANE)
-    if hasty:
-        wanted = max(wanted, min(flat.size / HASTY_ENTRIES_PER_LANE, nonzeros / HASTY_NONZEROS_PER_LANE))
-    lanes = min(MOST_LANES, math.ceil(wanted))
-    states, words = rans.encode(groups, roots, lanes)
-    model = zlib.compress(weights.tobytes() + roots.tobytes(), 9)
-    return (
-        PREAMBLE.pack(lanes, shift, *counts.shape, len(model), len(words)) + model + states + words + fields.to_bytes()
-    )
+    streams = list(each(words_of, range(len(parts))))
+    model = _model_numbers(tiles, contexts, predictor, roots, [len(stream) // 2 for stream in streams])
+    deflated = pack_planes(model)
+    return b"".join([PREAMBLE.pack(len(model), len(deflated)), deflated, *streams])
+
+
+def subtract_predictions(parts: list[Array], free: list[Array]) -> tuple[Predictor, list[Array]]:
+    """Turn int64 tiles into their residuals, in place. Return the predictor and its predictions."""
+    predictor = fit_predictor(parts, free)
+
+    def subtract(tile: int) -> Array:
+        predictions = predictor.predict(parts[tile], free[tile])
+        parts[tile] -= predictions
+        return predictions.reshape(-1)
+
+    return predictor, list(each(subtract, range(len(parts))))
+
+
+def estimate_bits(parts: Sequence[Array], levels: Sequence[Array] = ()) -> float:
+    """Return about how many bits these int64 tiles would take. `levels` holds their predictions, if they had any."""
+    if not any(part.any() for part in parts):
+        return 0.0
+    levels, shape = levels or [NOTHING] * len(parts), parts[-1].shape
+    contexts = _fit_contexts(parts, levels, neighbours.candidates(shape, ESTIMATE_REACH, diagonals=False), 1 / 4)
+    counts = _tally(parts, levels, contexts)[1]
+    counts = counts[counts.any(axis=1)]
+    surprise = np.log2(counts.sum(axis=1, keepdims=True) / np.maximum(counts, 1))
+    return float((counts * (surprise + np.maximum((np.arange(counts.shape[1]) + 1) // 4 - 1, 0))).sum())
+
+
+class IntegerStream:
+    """What `pack_integers` coded. A damaged stream raises a ValueError, or the like."""
+
+    def __init__(self, stream: bytes, shape: tuple[int, ...]) -> None:
+        count, size = PREAMBLE.unpack_from(stream)
+        numbers = _Numbers(unpack_planes(stream[PREAMBLE.size :][:size], count, np.dtype(np.int64)))
+        tiles = numbers.take(1, np.array(shape), len(shape)).tolist()
+        shift, level_weight, rows, classes, weighted, terms = numbers.take(
+            0, np.array([CLASS_BITS, 255, rans.LEVELS << CLASS_BITS, MOST_CLASSES - 1, *[MOST_NEIGHBOURS] * 2]), 6
+        ).tolist()
+        steps = numbers.take_signed(8, weighted, len(shape))
+        self._contexts = _Contexts(steps, numbers.take(0, 255, weighted), level_weight, shift)
+        self._predictor = None
+        if terms:
+            low, high = numbers.take(-PREDICTED_LIMIT, PREDICTED_LIMIT, 2).tolist()
+            steps = numbers.take_signed(8, terms, len(shape))
+            self._predictor = Predictor(steps, numbers.take_signed(16, 2 << len(shape), terms), low, high)
+        roots = np.empty((rows, 2 * classes + 1), np.int64)
+        roots[:, _positive(classes)] = numbers.take(0, 255, rows, classes + 1)
+        roots[:, 2::2] = (roots[:, 1::2] + numbers.take(0, 255, rows, classes)) % 256
+        self._firsts = first_slots(roots)
+        self._guide = guide_to(self._firsts)
+        self._ends = np.cumsum([0, *numbers.take(0, len(stream), math.prod(tiles))])
+        self._words = np.frombuffer(stream, "<u2", offset=PREAMBLE.size + size)
+        if self._ends[-1] != len(self._words):
+            raise ValueError("The stream's length differs from that of its tiles.")
+        self.regions: list[Region] = grid_regions(shape, tiles)
+
+    def tile(self, index: int) -> Array:
+        """Return the int64 entries of `regions[index]`."""
+        shape, words = extent(self.regions[index]), self._words[self._ends[index] : self._ends[index + 1]]
+        if not len(words):
+            return np.zeros(shape, np.int64)
+        values = np.empty(math.prod(shape), np.int64)
+        prediction = np.empty(0, np.uint8), NOTHING, NOTHING.reshape(0, 0), 0, 0
+        if predictor := self._predictor:
+            prediction = places_in(shape), *predictor.terms(shape), predictor.low, predictor.high
+        model = self._firsts, self._guide, *self._contexts.for_tile(shape), *prediction
+        if len(words) < rans.STATE_WORDS or not rans.decode(words.astype(np.uint16), *model, values):
+            raise ValueError("The stream does not end where its symbols do.")
+        return values.reshape(shape)
 
 
 def unpack_integers(stream: bytes, shape: tuple[int, ...]) -> Array:
-    """Return the int64 array that `pack_integers` coded. A damaged stream raises a ValueError, or the like."""
-    flat = np.zeros(math.prod(shape), np.int64)
-    if not stream:
-        return flat.reshape(shape)
-    lanes, shift, context_count, class_count, model_bytes, word_bytes = PREAMBLE.unpack_from(stream)
-    states_at = PREAMBLE.size + model_bytes
-    words_at = states_at + lanes * rans.STATE_BYTES
-    if class_count > _classes(np.array([MAGNITUDE_LIMIT]))[0]:
-        raise ValueError("The stream's magnitudes are too large.")
-    offsets = np.array([distance * math.prod(shape[axis + 1 :]) for axis, distance in _neighbours(shape)], np.int64)
-    model = inflate(stream[PREAMBLE.size : states_at], len(offsets) + context_count * class_count)
-    weights, roots = model[: len(offsets)], model[len(offsets) :].reshape(context_count, class_count)
-    symbols = rans.Decoder(stream[states_at:words_at], stream[words_at : words_at + word_bytes], roots)
-    fields = BitReader(stream[words_at + word_bytes :])
-
-    offsets, weights = offsets[weights > 0, None], weights[weights > 0, None]
-    activity = np.zeros(flat.size + offsets.max(initial=0), np.int64)
-    for front in _wavefronts(shape):
-        classes = symbols.read(_classes(activity[front]) >> shift)
-        nonzero, sizes = front[classes > 0], classes[classes > 0]
-        field = fields.read(FIELD_WIDTHS[sizes])
-        magnitudes = CLASS_STARTS[sizes] + (field >> 1)
-        flat[nonzero] = np.where(field & 1, -magnitudes, magnitudes)
-        # An offset that runs off the end of its axis lands on an entry already decoded, and does no harm.
-        np.add.at(activity, (nonzero + offsets).ravel(), (magnitudes * weights).ravel())
-    if not symbols.is_finished:
-        raise ValueError("The stream does not end where its symbols do.")
-    return flat.reshape(shape)
+    """Return the whole int64 array that `pack_integers` coded."""
+    integers = np.zeros(shape, np.int64)
+    if stream:
+        tiles = IntegerStream(stream, shape)
+        for region, tile in zip(tiles.regions, each(tiles.tile, range(len(tiles.regions))), strict=True):
+            integers[region] = tile
+    return integers
 
 
-def inflate(stream: bytes, length: int) -> Array:
-    """Return the bytes of a zlib stream that must hold `length` of them. No more are ever made."""
-    data = zlib.decompressobj().decompress(stream, length + 1)
-    if len(data) != length:
-        raise ValueError("The zlib stream has another length than its place allows.")
-    return np.frombuffer(data, np.uint8)
+def _fit_contexts(parts: Sequence[Array], levels: Sequence[Array], tried: Array, effort: float = 1) -> _Contexts:
+    entries, predicted = sum(part.size for part in parts), len(levels[0]) > 0
+
+    def sampled(tile: int) -> tuple[Array, Array, Array]:
+        places, shares = neighbours.sample(parts[tile], int(effort * neighbours.SAMPLE / len(parts)) + 1)
+        around = neighbours.gather(parts[tile], places, tried)
+        return (
+            parts[tile].reshape(-1)[places],
+            np.vstack([around, levels[tile][places]]) if predicted else around,
+            shares,
+        )
+
+    samples = zip(*each(sampled, range(len(parts))), strict=True)
+    magnitudes, around, shares = (np.abs(np.concatenate(each, -1, dtype=np.float64)) for each in samples)
+    most = min(neighbours.MOST_NEIGHBOURS, entries // neighbours.ENTRIES_PER_NEIGHBOUR + 1)
+    weights = neighbours.fit_weights(magnitudes, around, shares, most)
+    used = np.flatnonzero(weights[: len(tried)])
+    shift = next(shift for fewest, shift in CONTEXT_SHIFTS if entries >= fewest * (rans.LEVELS if predicted else 1))
+    return _Contexts(tried[used], weights[used], int(weights[-1]) if predicted else 0, shift)
 
 
-def estimate_bits(integers: Array) -> float:
-    """Return about how many bits `pack_integers` would take, from a sample of the entries."""
-    nonzeros = np.count_nonzero(integers)
-    if not nonzeros:
-        return 0.0
-    magnitudes, predictors = _sample_neighbourhoods(integers)
-    activity = (_fit_weights(magnitudes, predictors) @ predictors).astype(np.int64)
-    counts = _tally(_classes(activity) >> _context_shift(integers.size), _classes(magnitudes))[1]
-    surprise = np.log2(np.maximum(counts.sum(axis=1, keepdims=True), 1) / np.maximum(counts, 1))
-    bits = float((counts * (surprise + FIELD_WIDTHS[: counts.shape[1]])).sum())
-    # Scaling by the nonzeros, and not by the entries, keeps the estimate steady where the sample meets few of them.
-    return (bits + LONE_NONZERO_BITS) * nonzeros / (np.count_nonzero(magnitudes) + 1)
+def _tally(parts: Sequence[Array], levels: Sequence[Array], contexts: _Contexts) -> tuple[list[Array], Array]:
+    """Return each tile's flat indices into the table of contexts × symbols, and that table's counts."""
+    peak = max(each(lambda part: max(int(part.max()), -int(part.min())), parts))
+    highest = peak * int(contexts.weights.sum()) + PREDICTED_LIMIT * contexts.level_weight
+    rows = 2 * highest.bit_length() + 1
+    # The last column is for no symbol. In the table of first slots it closes the row.
+    shape = rows * (rans.LEVELS if len(levels[0]) else 1), 4 * peak.bit_length() + 2
+
+    def count(tile: int) -> tuple[Array, Array]:
+        cells, counts = np.empty(parts[tile].size, np.uint32), np.zeros(shape, np.int64)
+        rans.tally(parts[tile].reshape(-1), levels[tile], *contexts.for_tile(parts[tile].shape), cells, counts)
+        return cells, counts
+
+    cells, counts = zip(*each(count, range(len(parts))), strict=True)
+    return list(cells), np.sum(counts, axis=0)
 
 
-def _context_shift(entries: int) -> int:
-    return next(shift for fewest, shift in CONTEXT_SHIFTS if entries >= fewest)
+def _positive(classes: int) -> list[int]:
+    """Return the symbols of 0 and of the positive classes."""
+    return [0, *range(1, 2 * classes, 2)]
 
 
-def _tally(contexts: Array, classes: Array) -> tuple[Array, Array]:
-    """Return each entry's flat index into the table of contexts × classes, and that table's counts."""
-    shape = int(contexts.max()) + 1, int(classes.max()) + 1
-    cells = contexts.astype(np.uint16) * shape[1] + classes
-    return cells, np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
+def _model_numbers(
+    tiles: Sequence[int], contexts: _Contexts, predictor: Predictor | None, roots: Array, lengths: list[int]
+) -> Array:
+    """Lay the model out as `IntegerStream` reads it. Few of its numbers are negative or large, so it deflates well."""
+    classes, terms = roots.shape[1] // 2, len(predictor.neighbours) if predictor else 0
+    fields = [
+        tiles,
+        [contexts.shift, contexts.level_weight, len(roots), classes, len(contexts.weights), terms],
+        contexts.neighbours % 256,
+        contexts.weights,
+        *(
+            [[predictor.low, predictor.high], predictor.neighbours % 256, predictor.coefficients % 65536]
+            if predictor
+            else []
+        ),
+        roots[:, _positive(classes)],
+        (roots[:, 2::2] - roots[:, 1::2]) % 256,
+        lengths,
+    ]
+    return np.concatenate([np.array(field, np.int64).reshape(-1) for field in fields])
 
 
-def _neighbours(shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    return [(axis, distance) for axis, length in enumerate(shape) for distance in range(1, min(REACH + 1, length))]
+class _Numbers:
+    """A model's numbers, taken in turn."""
 
+    def __init__(self, numbers: Array) -> None:
+        self._rest = numbers
 
-def _wavefronts(shape: tuple[int, ...]) -> list[Array]:
-    """Return flat indices, grouped by the sum of the entry's indices and in C order within a group."""
-    dtype = np.min_scalar_type(sum(shape))  # numpy sorts 8 and 16 bits in linear time.
-    sums = np.zeros(1, dtype)
-    for length in reversed(shape):
-        sums = np.add.outer(np.arange(length, dtype=dtype), sums).ravel()
-    ends = np.cumsum(np.bincount(sums))
-    return np.split(np.argsort(sums, kind="stable"), ends[:-1])
+    def take(self, least: int, most: int | Array, *shape: int) -> Array:
+        taken, self._rest = self._rest[: math.prod(shape)].reshape(shape), self._rest[math.prod(shape) :]
+        if ((taken < least) | (taken > most)).any():
+            raise ValueError("A number in the stream's model is out of its range.")
+        return taken
 
-
-def _classes(magnitudes: Array) -> Array:
-    classes = SMALL_CLASSES.take(magnitudes, mode="clip")
-    large = magnitudes >= SMALL_CLASSES.size
-    if large.any():
-        classes[large] = np.searchsorted(CLASS_STARTS, magnitudes[large], "right") - 1
-    return classes
-
-
-def _activity(magnitudes: Array, weights: Array) -> Array:
-    """Return each entry's weighted sum of its neighbours' magnitudes."""
-    largest = int(magnitudes.max()) * max(1, int(weights.sum()))
-    magnitudes = magnitudes.astype(np.int32 if largest < 1 << 31 else np.int64, copy=False)
-    activity = np.zeros_like(magnitudes)
-    for (axis, distance), weight in zip(_neighbours(magnitudes.shape), weights.tolist(), strict=True):
-        if weight:
-            rows, offset = math.prod(magnitudes.shape[:axis]), distance * math.prod(magnitudes.shape[axis + 1 :])
-            activity.reshape(rows, -1)[:, offset:] += weight * magnitudes.reshape(rows, -1)[:, :-offset]
-    return activity
-
-
-def _sample_neighbourhoods(integers: Array) -> tuple[Array, Array]:
-    """Return the magnitudes of a sample of the entries, and those of their neighbours, a row for each neighbour."""
-    shape, flat, neighbours = integers.shape, integers.ravel(), _neighbours(integers.shape)
-    sample = np.sort(np.random.default_rng(0).integers(flat.size, size=min(FITTING_SAMPLE, flat.size)))
-    indices, predictors = np.unravel_index(sample, shape), np.empty((len(neighbours), len(sample)))
-    for row, (axis, distance) in zip(predictors, neighbours, strict=True):
-        row[:] = flat.take(sample - distance * math.prod(shape[axis + 1 :]), mode="clip") * (indices[axis] >= distance)
-    return np.abs(flat[sample]), np.abs(predictors, out=predictors)
-
-
-def _fit_weights(magnitudes: Array, predictors: Array) -> Array:
-    """Return byte weights with which the neighbours predict a magnitude, by least squares on relative errors."""
-    if not len(predictors):
-        return np.empty(0, np.uint8)
-    weights = np.full(len(predictors), 1 / len(predictors))
-    for _ in range(FITTING_ROUNDS):
-        prediction = weights @ predictors + FAINTEST_PREDICTION
-        scaled = predictors / prediction
-        fitted = np.linalg.solve(scaled @ scaled.T + np.eye(len(weights)), scaled @ (magnitudes / prediction))
-        weights = np.clip(fitted, 1 / WEIGHT_SCALE, 1)
-    return np.rint(WEIGHT_SCALE * weights).astype(np.uint8)
+    def take_signed(self, bits: int, *shape: int) -> Array:
+        half = 1 << bits - 1
+        return (self.take(0, 2 * half - 1, *shape) ^ half) - half

@@ -6,6 +6,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
+from fctn_cli.parallel import in_pieces
 
 ROUNDING = 0.33  # Added before rounding down. Below ½ it makes more zeros, which save more than they add in error.
 SAMPLE_ENTRIES = 1 << 16  # Entries from which a step's error is predicted, to about 1%.
@@ -14,16 +15,25 @@ BISECTIONS = 18  # Narrow the 47 octaves of possible steps to a part in 8000.
 
 def quantize(core: Array, step: float) -> tuple[Array, float]:
     """Return the integers, and the mean by which the nonzero ones fall short of the core, in steps."""
-    scaled = np.abs(core, dtype=np.float64 if _peak(core) > step * 2**20 else None) / step
-    rounded = np.floor(scaled + ROUNDING)
-    scaled -= rounded
-    nonzero = rounded > 0
-    bias = float(scaled[nonzero].mean()) if nonzero.any() else 0.0
-    return np.copysign(rounded, core, out=rounded).astype(np.int32 if _peak(core) < step * 2**30 else np.int64), bias
+    flat = core.reshape(-1)
+    peak = max(in_pieces(lambda part: _peak(flat[part]), flat.size))
+    integers = np.empty(flat.size, np.int32 if peak < step * 2**30 else np.int64)
+
+    def piece(part: slice) -> tuple[float, int]:
+        scaled = np.abs(flat[part], dtype=np.float64 if peak > step * 2**20 else None)
+        scaled /= step
+        rounded = np.floor(scaled + ROUNDING)
+        scaled -= rounded
+        nonzero = rounded > 0
+        integers[part] = np.copysign(rounded, flat[part], out=rounded)
+        return float((scaled * nonzero).sum()), int(np.count_nonzero(nonzero))
+
+    shortfall, count = np.sum(in_pieces(piece, flat.size), axis=0)
+    return integers.reshape(core.shape), float(shortfall / max(1, count))
 
 
 def dequantize(integers: Array, bias: float) -> Array:
-    """Return the core in float64, in steps."""
+    """Return float64 values, in steps."""
     core = np.sign(integers) * bias
     core += integers
     return core

@@ -1,90 +1,161 @@
-"""An entropy coder: rANS with fixed tables, in many lanes that numpy advances together.
+"""The compiled loops of the integer coder: prediction, contexts, and rANS (Duda, 2013) with fixed tables.
 
-Symbols come in groups. The k-th symbol of a group uses lane k mod lanes, and all lanes share one stream
-of 16-bit words. The decoder needs a group's contexts only when it reaches that group.
+Each works on one tile, flattened. A neighbour is the entry `offsets[k]` places earlier. An entry adds its magnitude to
+the activity of the later entries whose neighbour it is, so a zero costs next to nothing. Only integers are used, so
+every machine decodes alike.
 """
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.compiled import kernel
 
+# Size classes start at 0, 1, 2, 3, 4, 6, 8, 12, 16, 24, …: two to an octave.
+CLASS_STARTS = np.array([0, 1, *((2 + index % 2) << (index // 2 - 1) for index in range(2, 126))], np.int64)
+TABLED = 1 << 12
+SMALL_CLASSES = (np.searchsorted(CLASS_STARTS, np.arange(TABLED), "right") - 1).astype(np.uint8)
 PROBABILITY_BITS = 15
 TOTAL = 1 << PROBABILITY_BITS
+GUIDE_BITS = 7  # A guide gives the first symbol of each run of 2⁷ slots. A table of every slot would not fit in cache.
 WORD_BITS = 16
-LOWEST_STATE = 1 << 24
-STATE_BYTES = 5
+LOWEST_STATE = 1 << 32
+STATE_WORDS = 3
+COEFFICIENT_BITS = 10
+HALF = 1 << COEFFICIENT_BITS - 1
+LEVELS = 3  # A prediction of 0, of ±1 or of more has its own tables: dry is followed by dry.
+
+index = np.uint64  # numba tests a signed index for being negative
 
 
-def roots_of(counts: Array) -> Array:
-    """Describe each row of `counts` in a byte a symbol: the square root of the symbol's share of TOTAL."""
-    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    return np.maximum(np.sqrt(shares * TOTAL).astype(np.uint8), counts > 0)
+@kernel
+def size_class(magnitude: int) -> int:
+    found = 0
+    while magnitude >= TABLED:
+        magnitude >>= 8
+        found += 16
+    return found + int(SMALL_CLASSES[index(magnitude)])
 
 
-def _tables(roots: Array) -> tuple[Array, Array]:
-    """Return the frequency and the first slot of each (context, symbol), flattened."""
-    frequencies = roots.astype(np.int64) ** 2
-    frequencies[np.arange(len(roots)), roots.argmax(axis=1)] += TOTAL - frequencies.sum(axis=1)
-    return frequencies.ravel(), (np.cumsum(frequencies, axis=1) - frequencies).ravel()
+@kernel
+def predict_all(
+    values: Array, free: Array, places: Array, offsets: Array, coefficients: Array, low: int, high: int, out: Array
+) -> None:
+    """Put each entry's prediction in `out`. A `free` entry of `values` becomes its prediction."""
+    for at in range(len(values)):
+        total = HALF  # as in `decode`: a call that passes arrays would triple the time of both
+        for k in range(len(offsets)):
+            if at >= offsets[k]:
+                total += coefficients[places[at], k] * values[index(at - offsets[k])]
+        out[at] = min(max(total >> COEFFICIENT_BITS, low), high)
+        if free[at]:
+            values[at] = out[at]
 
 
-def encode(groups: list[Array], roots: Array, lanes: int) -> tuple[bytes, bytes]:
-    """Code groups of flat indices into `roots` (context, symbol). Return the lanes' states and the words."""
-    frequencies, first_slots = _tables(roots)
-    states = np.full(lanes, LOWEST_STATE, np.int64)
-    words = [np.empty(0, np.int64)]
-    for group in reversed(groups):  # rANS is a stack: what is coded last is decoded first.
-        frequency, first_slot = frequencies[group], first_slots[group]
-        limit, gap = frequency * (LOWEST_STATE << WORD_BITS >> PROBABILITY_BITS), TOTAL - frequency
-        for start in reversed(range(0, len(group), lanes)):
-            turn = slice(start, start + lanes)
-            state = states[: len(group) - start]
-            (full,) = (state >= limit[turn]).nonzero()
-            if full.size:
-                words.append(state[full])
-                state[full] = words[-1] >> WORD_BITS
-            state += state // frequency[turn] * gap[turn] + first_slot[turn]
-    state_bytes = states.astype("<u8").view(np.uint8).reshape(lanes, 8)[:, :STATE_BYTES]
-    return state_bytes.tobytes(), np.concatenate(words[::-1]).astype("<u2").tobytes()
+@kernel
+def tally(
+    residuals: Array, levels: Array, offsets: Array, weights: Array, level_weight: int, shift: int, ring: Array,
+    cells: Array, counts: Array,
+) -> None:  # fmt: skip
+    """Put each entry's flat index into `counts` (context × symbol) in `cells`, and count them.
+
+    `levels` holds the predictions, or is empty. `ring` holds zeros, a power of two that is more than any offset.
+    """
+    wrap, flat = len(ring) - 1, counts.reshape(-1)
+    for at in range(len(residuals)):
+        activity = ring[index(at & wrap)]
+        ring[index(at & wrap)] = 0
+        if len(levels):
+            level = abs(levels[at])
+            context = LEVELS * (size_class(activity + level_weight * level) >> shift) + min(level, LEVELS - 1)
+        else:
+            context = size_class(activity) >> shift
+        cell, magnitude = context * counts.shape[1], abs(residuals[at])
+        if magnitude:
+            cell += 2 * size_class(magnitude) - (residuals[at] > 0)
+            for k in range(len(offsets)):
+                ring[index((at + offsets[k]) & wrap)] += weights[k] * magnitude
+        cells[at] = cell
+        flat[index(cell)] += 1
 
 
-class Decoder:
-    """Reads back what `encode` wrote, one group at a time."""
+@kernel
+def encode(residuals: Array, cells: Array, firsts: Array, words: Array) -> int:
+    """Fill `words` from the end, and return where they begin. `firsts` has each cell's first slot, then the next's."""
+    state, position = LOWEST_STATE, len(words)
+    for at in range(len(cells) - 1, -1, -1):  # rANS is a stack: what is coded last is decoded first
+        magnitude = abs(residuals[at])
+        if magnitude > 3:
+            size = size_class(magnitude)
+            field, width = magnitude - CLASS_STARTS[size], size // 2 - 1
+            while width:
+                bits = (width - 1) % WORD_BITS + 1
+                width -= bits
+                if state >= LOWEST_STATE << WORD_BITS >> bits:
+                    position -= 1
+                    words[position] = state & 0xFFFF
+                    state >>= WORD_BITS
+                state = state << bits | (field >> width) & ((1 << bits) - 1)
+        first = firsts[cells[at]]
+        frequency = firsts[index(cells[at] + 1)] - first
+        if state >= frequency * (LOWEST_STATE << WORD_BITS >> PROBABILITY_BITS):
+            position -= 1
+            words[position] = state & 0xFFFF
+            state >>= WORD_BITS
+        state += np.int64(index(state) // index(frequency)) * (TOTAL - frequency) + first
+    for _ in range(STATE_WORDS):
+        position -= 1
+        words[position] = state & 0xFFFF
+        state >>= WORD_BITS
+    return position
 
-    def __init__(self, states: bytes, words: bytes, roots: Array) -> None:
-        self._states = np.frombuffer(states, np.uint8).reshape(-1, STATE_BYTES) @ 256 ** np.arange(STATE_BYTES)
-        self._words, self._position = np.frombuffer(words, "<u2"), 0
-        self._context_count, self._symbol_count = roots.shape
-        self._frequencies, self._first_slots = _tables(roots)
-        if not self._states.size or self._frequencies.min() < 0:
-            raise ValueError("The stream has no lane, or frequencies that add up to too much.")
-        self._owners = np.repeat(np.arange(roots.size, dtype=np.uint16), self._frequencies)
 
-    def read(self, contexts: Array) -> Array:
-        """Return the next group's symbols, given the context of each."""
-        contexts = contexts.astype(np.int64)
-        if contexts.max() >= self._context_count:
-            raise ValueError("The stream has no table for a context.")
-        tables, lanes = contexts * TOTAL, len(self._states)
-        owners = np.empty(len(contexts), np.int64)
-        for start in range(0, len(contexts), lanes):
-            turn = slice(start, start + lanes)
-            state = self._states[: len(contexts) - start]
-            slot = state & (TOTAL - 1)
-            owners[turn] = self._owners[tables[turn] + slot]
-            owner = owners[turn]
-            state >>= PROBABILITY_BITS
-            state *= self._frequencies[owner]
-            state += slot - self._first_slots[owner]
-            (low,) = (state < LOWEST_STATE).nonzero()
-            if low.size:
-                if self._position + low.size > len(self._words):
-                    raise ValueError("The stream's words end too soon.")
-                state[low] = state[low] << WORD_BITS | self._words[self._position : self._position + low.size]
-                self._position += low.size
-        return owners - contexts * self._symbol_count
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether every word is read and every lane is back where the encoder began, as after a sound stream."""
-        return self._position == len(self._words) and bool((self._states == LOWEST_STATE).all())
+@kernel
+def decode(
+    words: Array, firsts: Array, guide: Array, offsets: Array, weights: Array, level_weight: int, shift: int,
+    ring: Array, places: Array, terms: Array, coefficients: Array, low: int, high: int, values: Array,
+) -> bool:  # fmt: skip
+    """Fill `values`, and return whether the words were sound. `places` is empty if nothing is predicted."""
+    wrap, last, contexts = len(ring) - 1, len(words) - 1, len(firsts)
+    state, position = np.int64(0), STATE_WORDS
+    for k in range(STATE_WORDS):
+        state = state << WORD_BITS | np.int64(words[k])
+    for at in range(len(values)):
+        activity = ring[index(at & wrap)]
+        ring[index(at & wrap)] = 0
+        value = 0
+        if len(places):
+            total = HALF
+            for k in range(len(terms)):
+                if at >= terms[k]:
+                    total += coefficients[places[at], k] * values[index(at - terms[k])]
+            value = min(max(total >> COEFFICIENT_BITS, low), high)
+            context = LEVELS * (size_class(activity + level_weight * abs(value)) >> shift) + min(abs(value), LEVELS - 1)
+        else:
+            context = size_class(activity) >> shift
+        if context >= contexts:
+            return False
+        row, slot = index(context), state & (TOTAL - 1)
+        symbol = np.int64(guide[row, index(slot >> GUIDE_BITS)])
+        while slot >= firsts[row, index(symbol + 1)]:
+            symbol += 1
+        first = firsts[row, index(symbol)]
+        state = (firsts[row, index(symbol + 1)] - first) * (state >> PROBABILITY_BITS) + slot - first
+        if state < LOWEST_STATE:
+            state = state << WORD_BITS | np.int64(words[index(min(position, last))])
+            position += 1
+        if symbol:
+            size = (symbol + 1) >> 1
+            magnitude, done, width = CLASS_STARTS[index(size)], 0, int(size // 2 - 1)
+            while done < width:
+                bits = min(width - done, WORD_BITS)
+                magnitude += (state & ((1 << bits) - 1)) << done
+                state >>= bits
+                done += bits
+                if state < LOWEST_STATE:
+                    state = state << WORD_BITS | np.int64(words[index(min(position, last))])
+                    position += 1
+            value += magnitude * (2 * (symbol & 1) - 1)
+            for k in range(len(offsets)):
+                ring[index((at + offsets[k]) & wrap)] += weights[k] * magnitude
+        values[at] = value
+    return state == LOWEST_STATE and position == len(words)

@@ -17,7 +17,7 @@ from fctn_cli.compression.layout import LONGEST_SIDE
 from fctn_cli.compression.options import Learning
 from fctn_cli.compression.synthesis import cosine_factor
 from fctn_cli.tensor.fibres import energy
-from fctn_cli.tensor.subspaces import principal_axes, project
+from fctn_cli.tensor.subspaces import principal_axes
 from fctn_cli.tensor.tucker import Tucker, fixed_accuracy, fixed_rank
 
 TRUNCATION_SHARE = 0.02  # Of the squared error. The quantizer drops weak entries more cheaply than truncation does.
@@ -132,11 +132,13 @@ def _segments_at_full_rank(length: int, fibres: int) -> int:
 
 def _finish(offset: float, tensor: Array, segments: list[int], tucker: Tucker) -> Fit:
     """Give a basis to each axis that was not shrunk."""
-    core, factors = tucker.core, list(tucker.factors)
+    core, factors = tucker.core.astype(tensor.dtype, copy=False), list(tucker.factors)
     for axis, (length, count) in enumerate(zip(tensor.shape, segments, strict=True)):
         if factors[axis] is None:
-            basis = principal_axes(core, axis)[1] if count == LEARNED else cosine_factor(length, count)
-            factors[axis], core = basis, core if basis is None else project(core, basis, axis)
+            basis = (
+                principal_axes(core, axis, tucker.core.dtype)[1] if count == LEARNED else cosine_factor(length, count)
+            )
+            factors[axis], core = basis, coefficients_in(core, [*[None] * axis, basis])
     return Fit(offset, tensor, tuple(segments), Tucker(core, tuple(factors), tucker.solvers))
 
 

@@ -1,6 +1,7 @@
 """Rate control: the coarsest quantization of a block's factors and core that keeps its error within a budget."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +10,11 @@ from fctn_cli.arrays import Array
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
 from fctn_cli.compression.coding.quantizer import StepModel, dequantize, quantize
 from fctn_cli.compression.coding.reflectors import quantize_factor, restore_factor
-from fctn_cli.compression.encoded import LEARNED, Scaling
+from fctn_cli.compression.encoded import LEARNED, Scaling, coded_shape
 from fctn_cli.compression.fitting.factors import Fit
 from fctn_cli.compression.fitting.selection import coefficients_in
 from fctn_cli.compression.fitting.source import Misfit, Source
+from fctn_cli.compression.synthesis import Product, restore_factors
 
 FACTOR_COARSENESS = 1.5  # A factor's step ÷ the core's. Coarser factors are smaller, and smear the core.
 FACTOR_SHARE = 0.5  # Of the spare error, what rounded factors are meant to add.
@@ -34,6 +36,15 @@ class Quantized:
     reflectors: list[Array | None]
     scaling: Scaling
 
+    def product(self, shape: tuple[int, ...], factors: Sequence[Array | None] | None = None) -> Product:
+        """Return the block as the decoder computes it. The `factors` may be at hand already."""
+        ranks, bias = self.core.shape, self.scaling.bias
+        if not self.core.any():
+            return Product(None, [], shape, ranks, self.segments, self.scaling)
+        coded = self.core.reshape(coded_shape(ranks, self.segments))
+        factors = factors or restore_factors(shape, ranks, self.segments, self.reflectors)
+        return Product(lambda part: dequantize(coded[part], bias), factors, shape, ranks, self.segments, self.scaling)
+
 
 def constant(source: Source, ranks: tuple[int, ...], value: float) -> Quantized:
     """Return a block of one value, whose streams are all empty."""
@@ -52,7 +63,7 @@ def quantize_fit(
         integers, bias = quantize(core, step)
         whole = Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias))
         kept = whole if keep_ranks else trimmed(whole)
-        return kept, source.error_of(dequantize(kept.core, bias), factors, kept.scaling)
+        return kept, source.error_of(kept.product(source.values.shape, factors))
 
     # The prediction knows nothing of clipping, rounding to the file's type or missing entries, so it is corrected.
     predicted, fits, fails, best = AIM * spare, 0.0, math.inf, None
@@ -74,9 +85,12 @@ def quantize_fit(
 
 
 def quantize_factors(
-    source: Source, fit: Fit, least: float, budget: float
+    source: Source, fit: Fit, least: float, budget: float, *, measured: bool = True
 ) -> tuple[list[Array | None], list[Array | None], Array, float]:
-    """Return the learned factors' integers, all factors as decoded, the core in those, and its error."""
+    """Return the learned factors' integers, all factors as decoded, the core in those, and its error.
+
+    The error is `least` unless it is `measured`.
+    """
     spare, ideal = budget - least, fit.tucker
     learned = {
         axis: factor
@@ -98,10 +112,18 @@ def quantize_factors(
             reflectors[axis] = integers = quantize_factor(factor, strengths[axis] / max(step, finest))
             factors[axis] = restore_factor(integers)
         core = coefficients_in(fit.tensor, factors)
-        floor = source.error_of(core, factors, source.scaling(fit.offset)).squared if leaks else least
+        floor = unrounded_error(source, fit, core, factors) if leaks and measured else least
         if floor <= least + FACTOR_SHARE_LIMIT * spare or step <= finest:
             return reflectors, factors, core, floor
         step /= FACTOR_REFINEMENT
+
+
+def unrounded_error(source: Source, fit: Fit, core: Array, factors: Sequence[Array | None]) -> float:
+    """Return the squared error of a core of floats, which has the ranks of `fit`."""
+    coded, scaling = core.reshape(fit.coded_shape), source.scaling(fit.offset)
+    return source.error_of(
+        Product(coded.__getitem__, factors, source.values.shape, core.shape, fit.segments, scaling)
+    ).squared
 
 
 def _slice_norms(core: Array, axis: int) -> Array:
@@ -111,12 +133,12 @@ def _slice_norms(core: Array, axis: int) -> Array:
 
 def trimmed(quantized: Quantized) -> Quantized:
     """Drop the trailing columns, or whole frequencies, that hold only zeros."""
-    integers = quantized.core
-    for axis, count in enumerate(quantized.segments):
-        stack = integers.reshape(math.prod(integers.shape[:axis]), integers.shape[axis], -1)
-        last = np.flatnonzero(stack.any(axis=(0, 2))).max(initial=0)
-        group = max(1, count)
-        integers = np.ascontiguousarray(integers[(slice(None),) * axis + (slice((last // group + 1) * group),)])
+    used, kept = quantized.core != 0, []
+    for count in quantized.segments:
+        last, group = np.flatnonzero(used.reshape(len(used), -1).any(axis=1)).max(initial=0), max(1, count)
+        kept.append(slice((last // group + 1) * group))
+        used = used.any(axis=0)
+    integers = np.ascontiguousarray(quantized.core[tuple(kept)])
     axes = zip(quantized.reflectors, integers.shape, strict=True)
     return replace(
         quantized, core=integers, reflectors=[None if full is None else full[:, :rank] for full, rank in axes]

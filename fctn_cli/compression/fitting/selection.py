@@ -4,7 +4,10 @@ A learned factor packs the energy best, but has to be stored, and spreads a loca
 Cosines on short segments are free and local. Each choice is judged by an estimate of its cost in bits.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +15,9 @@ from fctn_cli.arrays import Array
 from fctn_cli.compression.coding.quantizer import ROUNDING, StepModel
 from fctn_cli.compression.cosines import lapped_basis
 from fctn_cli.compression.encoded import LEARNED
-from fctn_cli.tensor.subspaces import principal_axes, project
+from fctn_cli.parallel import each, in_pieces
+from fctn_cli.tensor.products import mode_product
+from fctn_cli.tensor.subspaces import principal_axes
 
 SEGMENT_LENGTHS = (1, 4, 8, 16, 32)  # Tried beside one segment for the whole axis. Short ones suit sharp detail.
 FIRST_SEGMENT_LENGTH = 8  # For rows and columns, where the search starts.
@@ -25,7 +30,7 @@ def choose_bases(tensor: Array, step_for: Callable[[StepModel], float]) -> tuple
 
     `step_for` gives the step at which a core would be quantized.
     """
-    spectra = [_spectrum(tensor, axis) for axis in range(tensor.ndim)]
+    spectra = list(each(partial(_spectrum, tensor), range(tensor.ndim)))
     bases = [{LEARNED: vectors} for _, vectors in spectra]
     for options, length in zip(bases, tensor.shape, strict=True):
         counts = {_segment_count(length, size) for size in (*SEGMENT_LENGTHS, length)}
@@ -42,30 +47,41 @@ def choose_bases(tensor: Array, step_for: Callable[[StepModel], float]) -> tuple
         return _factor_bits(spectra[axis][0], tensor.shape[axis], step) if count == LEARNED else 0.0
 
     segments, core = min(
-        starts, key=lambda start: _bits(start[1], step).sum() + sum(map(storage, range(tensor.ndim), start[0]))
+        starts, key=lambda start: _total_bits(start[1], step) + sum(map(storage, range(tensor.ndim), start[0]))
     )
     del shared, starts
     for axis, options in enumerate(bases):
         current = options[segments[axis]]
         coefficients, multiplicities = _sample_fibres(core, axis, step)
-        fibres = (coefficients @ current.T).astype(tensor.dtype)
-        costs = {
-            count: (multiplicities @ _bits(fibres @ basis, step)).sum() + storage(axis, count)
-            for count, basis in options.items()
-        }
+        fibres = coefficients @ current.T.astype(tensor.dtype)
+        trials = each(partial(_fibre_bits, fibres, multiplicities, step), options.values())
+        costs = {count: bits + storage(axis, count) for count, bits in zip(options, trials, strict=True)}
         best = min(costs, key=costs.__getitem__)
         if best != segments[axis]:
-            segments[axis], core = best, project(core, current.T @ options[best], axis)
+            segments[axis], core = best, coefficients_in(core, [*[None] * axis, current.T @ options[best]])
     chosen = [options[count] for options, count in zip(bases, segments, strict=True)]
     return segments, chosen, StepModel(core)
 
 
 def coefficients_in(tensor: Array, bases: Sequence[Array | None]) -> Array:
     """Return the tensor's coefficients in a basis for each leading axis. None leaves an axis as it is."""
-    for axis, basis in reversed(list(enumerate(bases))):
-        if basis is not None:
-            tensor = project(tensor, basis, axis)
-    return tensor
+    first, *later = (None if basis is None else np.ascontiguousarray(basis.T, tensor.dtype) for basis in bases)
+    steps = [(axis, matrix) for axis, matrix in enumerate(later, 1) if matrix is not None]
+    if steps:
+        lengths = dict(enumerate(tensor.shape)) | {axis: len(matrix) for axis, matrix in steps}
+        source, tensor = tensor, np.empty(tuple(lengths.values()), tensor.dtype)
+
+        def turn_rows(rows: slice) -> None:
+            part = source[rows]
+            for axis, matrix in reversed(steps):
+                part = mode_product(part, matrix, axis, tensor[rows] if axis == steps[0][0] else None)
+
+        in_pieces(turn_rows, len(source), source[0].size)
+    if first is None:
+        return tensor
+    fibres, turned = tensor.reshape(len(tensor), -1), np.empty((len(first), tensor[0].size), tensor.dtype)
+    in_pieces(lambda part: np.matmul(first, fibres[:, part], out=turned[:, part]), fibres.shape[1], len(fibres))
+    return turned.reshape(len(first), *tensor.shape[1:])
 
 
 def _spectrum(tensor: Array, axis: int) -> tuple[Array, Array]:
@@ -88,6 +104,17 @@ def _bits(coefficients: Array, step: float) -> Array:
     nonzero = ratios > 12 * (1 - ROUNDING) ** 2
     ratios += 1
     return np.log2(ratios, out=ratios) / 2 + nonzero * np.float32(NONZERO_BITS)
+
+
+def _total_bits(core: Array, step: float) -> float:
+    """Estimate a core's cost from entries whose stride falls in step with none of its axes."""
+    flat = core.reshape(-1)
+    stride = next(n for n in itertools.count(flat.size // TRIAL_ENTRIES + 1) if math.gcd(n, flat.size) == 1)
+    return stride * float(_bits(flat[::stride], step).sum())
+
+
+def _fibre_bits(fibres: Array, multiplicities: Array, step: float, basis: Array) -> float:
+    return float((multiplicities @ _bits(fibres @ basis.astype(fibres.dtype, copy=False), step)).sum())
 
 
 def _factor_bits(energies: Array, length: int, step: float) -> float:

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fctn_cli.arrays import Array, slabs
+from fctn_cli.arrays import Array
 from fctn_cli.compression.corrections import snap
 from fctn_cli.compression.encoded import Lattice
 from fctn_cli.compression.fitting.source import Source
-from fctn_cli.tensor.fibres import BATCH_ENTRIES
 
 SAMPLE_ENTRIES = 1 << 12  # An entry with less reach than all of these is rare enough to be stored exactly.
 REACH_BITS = 31  # Leading bits of a float64 that are searched for: the exponent, and a part in a million.
@@ -87,8 +86,9 @@ def _lattice_of(levels: Array) -> Lattice | None:
 
 
 def _lies_on(source: Source, lattice: Lattice, bound: float) -> bool:
-    for slab in slabs(source.values.shape, BATCH_ENTRIES):
-        values = source.values[slab][~source.missing[slab]].astype(np.float64)
-        if not (np.abs(snap(values, lattice).astype(source.values.dtype) - values) <= bound).all():
-            return False
-    return True
+    @np.errstate(all="ignore")
+    def holds(run: Array) -> bool:
+        values = run.astype(np.float64)
+        return bool((np.abs(snap(values, lattice).astype(run.dtype) - values) <= bound).all())
+
+    return all(source.each_run(holds))

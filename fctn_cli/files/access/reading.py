@@ -40,6 +40,7 @@ class Stored:
     layout: tuple[int, ...] | None = None  # axes from slowest on disk to fastest, unless in C order
     chunks: tuple[int, ...] | None = None
     likely_plane: tuple[int, int] | None = None  # the rows and columns, unless the guess finds others
+    is_archived: bool = False  # the header is that of the file which an archive was made from
 
 
 @dataclass

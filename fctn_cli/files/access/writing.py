@@ -54,7 +54,7 @@ class Result:
         """The input file, if the result can be a copy of it with one array replaced."""
         if self.source is None or self.converted or self.source.header.dataset != self.header.dataset:
             return None
-        return self.source.files[0]
+        return None if self.source.is_archived else self.source.files[0]
 
     def physical(self, region: Region) -> Array:
         canonical = permuted(region, self.header.order)

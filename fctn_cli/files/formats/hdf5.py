@@ -61,11 +61,11 @@ def read(request: Request) -> Stored:
     dataset = file[name]
     request.check_array(dataset.shape, dataset.dtype)
     files = backing_files(dataset, request.path)
-    attributes, spectral = _attributes(dataset), _wavelengths(dataset)
+    attributes, spectral = attributes_of(dataset), _wavelengths(dataset)
     metadata = stated(
         **attrs.shared_metadata(attributes),
         attributes=attrs.all_to_plain(attributes),
-        file_attributes=attrs.all_to_plain(_attributes(file)),
+        file_attributes=attrs.all_to_plain(attributes_of(file)),
         group_attributes=_group_attributes(file, name),
         scales=_scales(dataset),
         vectors=_vectors(dataset, file[name.rpartition("/")[0] or "/"], spectral),
@@ -81,11 +81,11 @@ def read(request: Request) -> Stored:
 
 def _group_attributes(file: h5py.File, name: str) -> dict[str, Any]:
     """Return the attributes of the groups that a dataset lies in, and for HyperSpy of those that describe it."""
-    found = {group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(_attributes(file[group])))}
+    found = {group: plain for group in parents_of(name) if (plain := attrs.all_to_plain(attributes_of(file[group])))}
     if hyperspy.is_signal(name):
         root, below = file[parents_of(name)[-1]], list[Any]()
         root.visititems(lambda _, item: below.append(item) if isinstance(item, h5py.Group) else None)
-        found |= {group.name.lstrip("/"): attrs.all_to_plain(_attributes(group)) for group in below}
+        found |= {group.name.lstrip("/"): attrs.all_to_plain(attributes_of(group)) for group in below}
     return found
 
 
@@ -133,7 +133,7 @@ def _filters(dataset: h5py.Dataset) -> list[int]:
     return [creation.get_filter(index)[0] for index in range(creation.get_nfilters())]
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def attributes_of(item: Any) -> dict[str, Any]:
     attributes = {}
     for name in item.attrs:
         try:
@@ -155,10 +155,10 @@ def _scales(dataset: h5py.Dataset) -> list[dict[str, Any]]:
             "dataset": scale.name,
             "name": attrs.text_of(scale.attrs.get("NAME", "")),
             "values": values,
-            "attributes": attrs.all_to_plain(_attributes(scale)),
+            "attributes": attrs.all_to_plain(attributes_of(scale)),
         }
         for axis in range(dataset.ndim)
-        for scale in _attached(dataset, axis)
+        for scale in attached_scales(dataset, axis)
         if scale.size <= attrs.MAX_CARRIED and (values := attrs.to_plain(scale[()])) is not None
     ]
 
@@ -171,12 +171,12 @@ def _vectors(dataset: h5py.Dataset, group: h5py.Group, spectral: list[h5py.Datas
         along = isinstance(item, h5py.Dataset) and item.ndim == 1 and item.size in dataset.shape
         if along and item.dtype.kind in "iuf" and not (item.is_scale or item.external):
             with suppress(OSError):  # a filter that only this list needs
-                values, attributes = attrs.to_plain(item[()]), attrs.all_to_plain(_attributes(item))
+                values, attributes = attrs.to_plain(item[()]), attrs.all_to_plain(attributes_of(item))
                 vectors[item.name] = {"values": values, "attributes": attributes}
     return vectors
 
 
-def _attached(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
+def attached_scales(dataset: h5py.Dataset, axis: int) -> list[h5py.Dataset]:
     try:
         return [scale for scale in dataset.dims[axis].values() if scale.name]
     except (RuntimeError, KeyError, ValueError):  # tools that copy one dataset leave its references dangling
@@ -202,7 +202,9 @@ def _labelled(header: Header, dataset: h5py.Dataset, spectral: list[h5py.Dataset
         for axis, variable in enumerate(variables)
     ]
     mapping = _sibling(group, attrs.text_of(dataset.attrs.get("grid_mapping", "")))
-    return cf.labelled(replace(header, axes=tuple(roles)), variables, None if mapping is None else _attributes(mapping))
+    return cf.labelled(
+        replace(header, axes=tuple(roles)), variables, None if mapping is None else attributes_of(mapping)
+    )
 
 
 def _role(variable: cf.Variable) -> str:
@@ -218,7 +220,10 @@ def _axis_names(dataset: h5py.Dataset) -> list[list[str]]:
     """Return each naming of the axes: by dimension labels, by scales, or by an attribute that lists them."""
     choices = [
         dataset.attrs.get("DIMENSION_LABELS"),
-        [next((scale.name.rpartition("/")[2] for scale in _attached(dataset, a)), "") for a in range(dataset.ndim)],
+        [
+            next((scale.name.rpartition("/")[2] for scale in attached_scales(dataset, a)), "")
+            for a in range(dataset.ndim)
+        ],
         *(dataset.attrs.get(name) for name in ("axes", "dims", "dimensions", "axis_order", "_ARRAY_DIMENSIONS")),
         dataset.parent.attrs.get("axes"),  # NeXus
     ]
@@ -243,7 +248,7 @@ def _coordinate(
     lie in any group.
     """
     length = dataset.shape[axis]
-    named = [*_attached(dataset, axis), *(_sibling(group, name) for name in names)]
+    named = [*attached_scales(dataset, axis), *(_sibling(group, name) for name in names)]
     likely = (
         _sibling(group, name) for name in group if dataset.shape.count(length) == 1 and roles_of_labels([name])[0]
     )
@@ -252,9 +257,9 @@ def _coordinate(
             continue
         with suppress(OSError):  # a filter that only this list needs
             if item.shape == (length,):
-                return cf.Variable(item[()], _attributes(item), (item.name.rpartition("/")[2],))
+                return cf.Variable(item[()], attributes_of(item), (item.name.rpartition("/")[2],))
             if item.shape == (length + 1,) and item.dtype.kind in "iuf" and item in named:  # the edges of NeXus's bins
-                return cf.Variable(np.convolve(item[()], [0.5, 0.5], "valid"), _attributes(item))
+                return cf.Variable(np.convolve(item[()], [0.5, 0.5], "valid"), attributes_of(item))
     return None
 
 
@@ -333,7 +338,7 @@ def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:
     options = {"chunks": old.chunks, "maxshape": old.maxshape} if old.chunks else {}
     if old.compression in ("gzip", "lzf"):
         options |= {"compression": old.compression, "compression_opts": old.compression_opts, "shuffle": old.shuffle}
-    shape, attributes, scales = old.shape, _attributes(old), [_attached(old, axis) for axis in range(old.ndim)]
+    shape, attributes, scales = old.shape, attributes_of(old), [attached_scales(old, axis) for axis in range(old.ndim)]
     for axis, attached in enumerate(scales):
         for scale in attached:
             old.dims[axis].detach_scale(scale)

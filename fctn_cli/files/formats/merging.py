@@ -53,14 +53,14 @@ def _merge_netcdf(source: Path, target: Path) -> None:
             if name not in new.variables:
                 filters = own.filters() or {}
                 options = {"compression": "zlib", "complevel": filters["complevel"]} if filters.get("zlib") else {}
-                copy = variable._define(new, name, own.dtype, own.dimensions, vars(own), fill_value=False, **options)
+                copy = variable.define(new, name, own.dtype, own.dimensions, vars(own), fill_value=False, **options)
                 for region in slabs(own.shape) if own.ndim else [...]:
                     copy[region] = own[region]
         for name, child in old.groups.items():
             merge(child, new.createGroup(name))
 
     size = source.stat().st_size
-    with disk_errors(target, size), variable._open(source) as old, variable._writing(target, "r+") as new:
+    with disk_errors(target, size), variable.open_file(source) as old, variable.writing(target, "r+") as new:
         merge(old, new)
 
 
@@ -76,7 +76,7 @@ def _merge_hdf5(source: Path, target: Path) -> None:
             if own.parent.name not in new:
                 new.require_group(own.parent.name).attrs.update(own.parent.attrs)
             new.copy(own, own.name, without_attrs=True)  # those that link it to its scales point into the old file
-            new[own.name].attrs.update(hdf5._attributes(own))
+            new[own.name].attrs.update(hdf5.attributes_of(own))
             if own.is_scale:
                 new[own.name].make_scale(own.attrs.get("NAME", b""))
         for own in added:

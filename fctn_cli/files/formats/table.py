@@ -52,6 +52,21 @@ def _is_map(header: Header) -> bool:
     return header.format == "geotiff" or ("geotransform" in header.metadata and (bands_only or is_dated_bands(header)))
 
 
+def _is_archive(path: Path, start: bytes) -> bool:
+    if not signatures.is_hdf5(path, start) and not start.startswith(b"fctn"):
+        return False
+    from fctn_cli.compression.archive import is_archive
+
+    return is_archive(path)
+
+
+@_entry("archive", "fctn's archives", (".fctn.h5",), _is_archive, written_as=".h5")
+def _archive() -> Driver:
+    import fctn_cli.files.archive.reader as reader
+
+    return Driver(reader, list_datasets=reader.list_datasets)
+
+
 @_entry("netcdf", "NetCDF", signatures.NETCDF_SUFFIXES, signatures.is_netcdf, extra="netCDF4")
 def _netcdf() -> Driver:
     import fctn_cli.files.formats.netcdf.variable as variable

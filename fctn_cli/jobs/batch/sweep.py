@@ -22,7 +22,7 @@ from fctn_cli.jobs.reports.summary import CSV_NAME, PLOT_NAME
 from fctn_cli.jobs.single.archiving import ARCHIVE_SUFFIX
 from fctn_cli.jobs.single.outputs import default_stem
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, JOINS
+from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, JOINS, bounds_in
 
 ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr", "max_error")
 COMPANIONS = ("mask", "reference", "align")
@@ -67,7 +67,8 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
     settings = Settings.parse(input=path, **values)
     if settings.command == "compress":  # a stand-in shape: whether the ranks fit an input shows when it is opened
         shape = (2,) * max(len(settings.rank or ()), 2)
-        check_target(shape, settings.rank, settings.tol, settings.psnr, settings.max_error)
+        for bound in [None] if settings.max_error is None else bounds_in(settings.max_error).values():
+            check_target(shape, settings.rank, settings.tol, settings.psnr, bound)
 
     # The tag does not wait for a clash, or a name would change when a glob found more files.
     stem = default_stem(settings, {*ALWAYS_NAMED, *point})

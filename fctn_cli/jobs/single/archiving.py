@@ -2,157 +2,182 @@
 
 import math
 import time
-from dataclasses import asdict, replace
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from fctn_cli.arrays import Grid, slabs
+from fctn_cli.arrays import Grid
 from fctn_cli.compression.archive import write_archive
-from fctn_cli.compression.encoded import Encoded
-from fctn_cli.compression.encoder import encode
+from fctn_cli.compression.encoded import VERSION, Encoded
 from fctn_cli.errors import InputError
-from fctn_cli.files import Header, atomic_path, check_measurements, member_steps, summarize, undeclared_nodata
+from fctn_cli.files import Header, OpenCube, atomic_path, check_measurements, suffix_of, undeclared_nodata
+from fctn_cli.files.access.signatures import HDF5_SUFFIXES
+from fctn_cli.files.archive.opened import PackedCube
+from fctn_cli.files.archive.packing import Packer
 from fctn_cli.files.atomic import written
+from fctn_cli.files.registry import input_suffixes
+from fctn_cli.files.variables import several_variables
 from fctn_cli.jobs.reports.notices import idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
-from fctn_cli.jobs.reports.report import Report, write_report
+from fctn_cli.jobs.reports.report import Report, describe, write_report
 from fctn_cli.jobs.single.claim import claim
+from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid
 from fctn_cli.jobs.single.engine import Progress
-from fctn_cli.jobs.single.expansion import Archive, coding_budget
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import patch_entries
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import survey
+from fctn_cli.jobs.single.whole_file import plan_whole_file
 from fctn_cli.metrics import measure
-from fctn_cli.resources import available_cpus
 
 ARCHIVE_SUFFIX = ".fctn.h5"
-NEARLY_HALF = 0.49  # of a step: an error below half of one is rounded away
-EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
+HELD_ENTRIES = 1 << 23  # A cube of no more is read once, and not for each pass,
+HELD_SHARE = 16  # if it takes no more than one part in this many of the memory.
+
+
+@dataclass(frozen=True)
+class _Compressed:
+    """One cube, before and after. `results` is its part of the report, but for the archive's size."""
+
+    cube: PackedCube
+    values: Grid
+    expanded: Grid
+    results: Report
+
+    def draw(self, output: Path, results: Report) -> None:
+        axes = self.cube.header.canonical_axes
+        draw_preview(preview_path(output), self.values, self.expanded, self.values, axes, self.results | results)
 
 
 def run_compress(settings: Settings, progress: Progress) -> Report:
     started = time.perf_counter()
-    with open_input(settings) as cube:
-        header, output = cube.header, settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
-        _check_classes(header, settings)
-        stamp = fingerprint(settings, cube.files)
+    output = settings.output or Path(default_stem(settings) + ARCHIVE_SUFFIX)
+    if names := several_variables(settings.input, settings.dataset):
+        return _compress_file(settings, names, output, progress, started)
+    with open_input(settings) as cube, coding_threads(settings):
+        _check_classes(cube.header, settings)
+        stamp, packer = fingerprint(settings, cube.files), Packer()
         with claim(settings, output, cube.files, stamp) as claimed:
-            budget = coding_budget(settings, cube.resident_bytes)
-            found = survey(cube.values, patch_entries(budget))
-            progress("compressing", 0)
-            encoded = encode_grid(cube.values, header, settings, progress, cube.resident_bytes)
-            result = Archive(encoded, header).values(budget // 2)
-            if settings.max_error is not None:  # The report needs the decoded streams, so a second check is free.
-                with threadpool_limits(settings.threads or available_cpus()), encoded.work.timing("check"):
-                    _check_bound(cube.values, result, encoded, settings.max_error)
-            missing_share = 1 - found.samples / math.prod(header.shape)
-            low, high = (found.low, found.high) if found.samples else (0, 1)
-            announce(settings, cube, missing_share)
-            note(*idle_flags(settings, encoded.work.options_read))
-            doubts = warn(*undeclared_nodata(cube.values, low, high), *_unit_doubts(header, settings), *encoded.notes)
-
-            with threadpool_limits(settings.threads or available_cpus()):
-                quality = measure(cube.values, result, low, high, patch_entries(budget // 2))
-                with claimed.writing():
-                    with atomic_path(output) as temporary:
-                        write_archive(temporary, encoded, header.to_json())
-                    results = {
-                        "missing_share": missing_share,
-                        **describe_archive(Archive(encoded, header), written(output).stat().st_size),
-                        **asdict(quality),
-                        "stages": _stages(encoded, settings),
-                        "warnings": [*cube.warnings, *doubts],
-                    }
-                    if settings.preview:
-                        axes = header.canonical_axes
-                        draw_preview(preview_path(output), cube.values, result, cube.values, axes, results)
-                    return write_report(settings, output, header, stamp, started, results)
+            done = _compress_cube(cube, settings, progress)
+            announce(settings, cube, done.results["missing_share"])
+            note(*idle_flags(settings, done.cube.encoded.work.options_read))
+            doubts = warn(*done.results["warnings"], *_name_doubts(output))
+            packer.add(done.cube.encoded, cube.header)
+            with claimed.writing():
+                with atomic_path(output) as temporary:
+                    write_archive(temporary, packer.contents())
+                results = done.results | describe_size(written(output), cube.header.nbytes)
+                results["warnings"] = [*cube.warnings, *doubts]
+                if settings.preview:
+                    done.draw(output, results)
+                return write_report(settings, output, cube.header, stamp, started, results)
 
 
-def describe_archive(archive: Archive, size: int) -> Report:
-    """What both a report and `info` say of an archive of `size` bytes."""
-    encoded, header = archive.encoded, archive.header
+def _compress_file(settings: Settings, names: list[str], output: Path, progress: Progress, started: float) -> Report:
+    """Put several variables in one archive. The report has each one's figures under `variables`."""
+    with ExitStack() as resources, coding_threads(settings):
+        plan = plan_whole_file(settings, names, resources)
+        stamp, packer = fingerprint(settings, plan.files), Packer()
+        with claim(settings, output, plan.files, stamp) as claimed:
+            variables, doubts, options_read, done = {}, [], set(), None
+            latest = resources.enter_context(ExitStack())  # the last variable stays open, for the preview
+            for number, (name, own) in enumerate(plan.compressed.items()):
+                latest.close()
+                cube = latest.enter_context(open_input(own))
+                try:
+                    done = _compress_cube(cube, own, partial(_share_of, progress, number, len(plan.compressed)))
+                except InputError as error:
+                    raise InputError(f"{name}: {error}") from None
+                packer.add(done.cube.encoded, replace(cube.header, dataset=name))
+                options_read |= done.cube.encoded.work.options_read
+                doubts += [f"{name}: {line}" for line in (*cube.warnings, *done.results.pop("warnings"))]
+                plan.notes.extend(f"{name}: {line}" for line in cube.notes)
+                variables[name] = describe(cube.header) | done.results
+            contents = packer.contents(plan.tree)
+            note(*plan.notes, *idle_flags(settings, options_read))
+            doubts = warn(*doubts, *plan.doubts, *_name_doubts(output))
+            with claimed.writing():
+                with atomic_path(output) as temporary:
+                    write_archive(temporary, contents)
+                results = {
+                    "dataset": settings.dataset,
+                    "archive_version": VERSION,
+                    **describe_size(written(output), plan.tree.nbytes),
+                    "relative_error": max((each["relative_error"] for each in variables.values()), default=0.0),
+                    "psnr": min((each["psnr"] for each in variables.values()), default=None),
+                    "variables": variables,
+                    "exact_variables": [name for name in plan.tree.visible() if name not in variables],
+                    "warnings": doubts,
+                }
+                if settings.preview and done:
+                    done.draw(output, {"ratio": results["ratio"]})
+                return write_report(settings, output, plan.header, stamp, started, results)
+
+
+def _share_of(progress: Progress, number: int, count: int, stage: str, share: float) -> None:
+    progress(stage, (number + share) / count)
+
+
+def _compress_cube(cube: OpenCube, settings: Settings, progress: Progress) -> _Compressed:
+    header, values, resident = cube.header, cube.values, cube.resident_bytes
+    budget, entries = coding_budget(settings, resident), math.prod(header.shape)
+    if entries <= HELD_ENTRIES and entries * values.dtype.itemsize <= budget // HELD_SHARE:
+        values = values[()]
+    found = survey(values, patch_entries(budget))
+    progress("compressing", 0)
+    encoded = encode_grid(values, header, settings, progress, resident)
+    packed = PackedCube(encoded, header)
+    expanded = packed.values(budget // 2)
+    if encoded.promise.max_error is not None:  # The report needs the decoded streams, so a second check is free.
+        with encoded.work.timing("check"):
+            check_bound(values, expanded, encoded, encoded.promise.max_error)
+    low, high = (found.low, found.high) if found.samples else (0, 1)
+    results = {
+        "missing_share": 1 - found.samples / entries,
+        **describe_cube(packed),
+        **asdict(measure(values, expanded, low, high, patch_entries(budget // 2))),
+        "stages": _stages(encoded, settings),
+        "warnings": [*undeclared_nodata(values, low, high), *_unit_doubts(header, settings), *encoded.notes],
+    }
+    return _Compressed(packed, values, expanded, results)
+
+
+def describe_cube(cube: PackedCube) -> Report:
+    """What both a report and `info` say of a compressed cube."""
+    encoded, header = cube.encoded, cube.header
     return {
         "archive_version": encoded.version,
         "ranks": _in_file_order(encoded.ranks, header),
         "bases": _in_file_order(encoded.bases, header),
         "blocks": len(encoded.blocks),
-        "bytes": size,
-        "original_bytes": header.nbytes,
-        "ratio": header.nbytes / size,
         "relative_error": encoded.relative_error,
         "psnr": encoded.psnr,
         "max_error": encoded.max_error,
     }
 
 
-def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress, resident: int = 0) -> Encoded:
-    """Compress canonical values, when `resident` bytes already hold data. The encoder checks the promise."""
-    order, bound = settings.mode_order, settings.max_error
-    if order and set(order) <= set(header.order):
-        order = tuple(header.order.index(axis) for axis in order)
-    tuning = {
-        name: value for name in ("power", "oversampling", "block") if (value := getattr(settings, name)) is not None
-    }
-    coded_bound = None if bound is None else _before_rounding(bound, header) - _reading_error(values, header, bound)
-    with threadpool_limits(settings.threads or available_cpus()):
-        encoded = encode(
-            values,
-            rank=_in_canonical_order(settings.rank, header),
-            tol=settings.tol,
-            psnr=settings.psnr,
-            max_error=coded_bound,
-            sketch=settings.sketch,
-            order=order,
-            seed=settings.seed,
-            as_stored=header.as_stored,
-            max_bytes=coding_budget(settings, resident),
-            progress=partial(progress, "compressing"),
-            **tuning,
-        )
-    return replace(encoded, promise=replace(encoded.promise, max_error=bound))
+def describe_size(archive: Path, original_bytes: int) -> Report:
+    size = archive.stat().st_size
+    return {"bytes": size, "original_bytes": original_bytes, "ratio": original_bytes / size}
 
 
-def _before_rounding(bound: float, header: Header) -> float:
-    """The bound that still gives `bound` once each file of a stack has rounded to its own packing's steps."""
-    return min([bound, *(step * (bound // step + NEARLY_HALF) for step in member_steps(header) if bound < math.inf)])
-
-
-def _reading_error(values: Grid, header: Header, bound: float) -> float:
-    """How far reading as float64 may have moved a value of a wider type. The bound has to leave room for that."""
-    if header.dtype.itemsize < 8 or header.dtype == np.float64:
-        return 0.0
-    summary = summarize(values)
-    peak = max(abs(summary.min), abs(summary.max))
-    if math.isnan(peak) or (header.dtype.kind != "f" and peak < EXACT_INTEGERS * abs(header.scale)):
-        return 0.0
-    if 0 <= bound < math.ulp(peak):
-        raise InputError(
-            f"fctn works in float64, which holds these {header.dtype.name} values only to within {math.ulp(peak):g}. "
-            "Give a larger --max-error."
-        )
-    return math.ulp(peak) if bound > 0 else 0.0
-
-
-def _check_bound(values: Grid, result: Grid, encoded: Encoded, bound: float) -> None:
-    """Decode the finished streams, as `expand` will, and compare every entry."""
-    for block in encoded.blocks:
-        original, decoded = values[block.region], result[block.region]
-        for slab in slabs(block.shape):
-            within = np.abs(np.subtract(decoded[slab], original[slab], dtype=np.float64)) <= bound
-            if not np.where(np.isfinite(original[slab]), within, np.isnan(decoded[slab])).all():
-                raise RuntimeError("the archive fails its check against --max-error, so it was not written")
+def _name_doubts(output: Path) -> list[str]:
+    if (suffix := suffix_of(output)) not in input_suffixes() or suffix in (ARCHIVE_SUFFIX, *HDF5_SUFFIXES):
+        return []
+    return [
+        f"{output.name} is an fctn archive, and other programs will misread it as a {suffix} file. "
+        f"Give it a name that ends in {ARCHIVE_SUFFIX}."
+    ]
 
 
 def _check_classes(header: Header, settings: Settings) -> None:
     """Refuse a map of classes, unless the archive is lossless."""
     bound = settings.max_error
+    if isinstance(bound, str):
+        return  # the encoder refuses it
     if bound is None or (bound > 0 and (header.dtype.kind == "f" or bound >= abs(header.scale))):
         try:
             check_measurements(header, str(settings.input))
@@ -173,18 +198,16 @@ def _stages(encoded: Encoded, settings: Settings) -> list[Report]:
     details: dict[str, Report] = {
         "Tucker decomposition": {"solvers": sorted(work.solvers), **read},
         "quantization": {"step": max(block.scaling.step for block in encoded.blocks)},
-        "corrections": {"step": max((each.step for each in corrections), default=None)},
+        "corrections": {
+            "step": max((each.step for each in corrections), default=None),
+            "blocks_predicted_from_neighbours": work.predicted_blocks,
+        },
         "check": {"max_error": settings.max_error},
     }
     return [
         {"name": name, "seconds": round(seconds, 3), "settings": details.get(name, {})}
         for name, seconds in work.seconds.items()
     ]
-
-
-def _in_canonical_order(numbers: tuple[int, ...] | None, header: Header) -> tuple[int, ...] | None:
-    """Users give one rank for each of the file's axes. A wrong count is left for the encoder to refuse."""
-    return tuple(numbers[axis] for axis in header.order) if numbers and len(numbers) == len(header.shape) else numbers
 
 
 def _in_file_order(items: tuple[Any, ...], header: Header) -> list[Any]:

@@ -1,17 +1,14 @@
-"""The job of `expand`, and an archive as a cube that can be read."""
+"""The job of `expand`."""
 
 import re
 import time
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from fctn_cli.arrays import Grid, Mapped, Region, Window
-from fctn_cli.compression.archive import read_archive
-from fctn_cli.compression.decoder import decode, decoding_bytes
-from fctn_cli.compression.encoded import Encoded
+from fctn_cli.arrays import Grid, Region, Window
 from fctn_cli.errors import InputError
 from fctn_cli.files import (
     Header,
@@ -21,62 +18,25 @@ from fctn_cli.files import (
     exact_suffix,
     is_lossy,
     member_steps,
+    open_cube,
     output_header,
     shape_text,
-    size_text,
+    summarize,
     write_cube,
 )
+from fctn_cli.files.access.reading import Request
+from fctn_cli.files.archive.opened import Archive
+from fctn_cli.files.archive.reader import chosen
+from fctn_cli.files.archive.whole import tree_of
+from fctn_cli.files.registry import format_named
+from fctn_cli.files.trees import container_for, tree_outputs, write_tree
 from fctn_cli.jobs.reports.notices import warn
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.single.claim import claim
+from fctn_cli.jobs.single.encoding import coding_budget, coding_threads
 from fctn_cli.jobs.single.engine import Progress
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint
-from fctn_cli.jobs.single.plan import BASE_BYTES
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.resources import available_cpus, available_memory
-
-LEAST_BYTES = 32 << 20
-
-
-@dataclass(frozen=True)
-class Archive:
-    """A compressed cube, and the header of the file that it came from."""
-
-    encoded: Encoded
-    header: Header
-    name: str = "The archive"
-
-    @classmethod
-    def open(cls, path: Path) -> "Archive":
-        encoded, text = read_archive(path)
-        header = Header.from_json(text)
-        if header.canonical_shape != encoded.shape:
-            raise InputError(f"{path} is damaged: its header and its blocks disagree. Copy or compress it again.")
-        if (needed := decoding_bytes(encoded)) > (memory := available_memory()):
-            raise InputError(
-                f"A block of {path} needs {size_text(needed)} of memory to expand, and there is {size_text(memory)}. "
-                "Raise the job's limit, or use a larger machine."
-            )
-        return cls(encoded, header, str(path))
-
-    @property
-    def has_missing(self) -> bool:
-        return any(block.mask for block in self.encoded.blocks)
-
-    def values(self, cache_bytes: int) -> Grid:
-        """The values as the original's type holds them. A block is decoded when it is first asked for."""
-        decoded = decode(self.encoded, cache_bytes=cache_bytes, name=self.name)
-        return Mapped(decoded, lambda values, _: self.header.as_stored(values))
-
-
-def coding_budget(settings: Settings, resident: int = 0) -> int:
-    """The bytes that compressing or expanding may use, when `resident` bytes already hold data."""
-    memory = settings.max_memory or available_memory()
-    if memory < BASE_BYTES + resident + LEAST_BYTES:
-        raise InputError(
-            f"This job needs at least {(BASE_BYTES + resident + LEAST_BYTES >> 20) + 1}M. Raise --max-memory."
-        )
-    return int(0.9 * (memory - BASE_BYTES - resident))
 
 
 def parse_region(text: str, header: Header) -> Region:
@@ -100,30 +60,62 @@ def parse_region(text: str, header: Header) -> Region:
     return tuple(region)
 
 
-def _rounds(output: Path, header: Header, archive: Archive) -> bool:
+def _rounds(output: Path, header: Header, has_missing: bool, promise: Collection[str]) -> bool:
     """Whether the output rounds the values in a way that the archive's promise did not allow for."""
-    stored = output_header(output, header, has_missing=archive.has_missing)
-    if stored.format == header.format and member_steps(stored) and set(archive.encoded.promise.given) != {"max_error"}:
+    stored = output_header(output, header, has_missing=has_missing)
+    if stored.format == header.format and member_steps(stored) and set(promise) != {"max_error"}:
         return True
     return not np.can_cast(header.dtype if stored.packed == header.packed else header.value_dtype, stored.dtype)
 
 
 def run_expand(settings: Settings, progress: Progress) -> Report:
-    started = time.perf_counter()
-    archive = Archive.open(settings.input)
-    values, header, has_missing = archive.values(coding_budget(settings) // 2), archive.header, archive.has_missing
-    if settings.region is not None:
-        region = parse_region(settings.region, header)
-        values, header = Window(values, tuple(region[axis] for axis in header.order)), cropped(header, region)
-    output = settings.output or Path(default_stem(settings).replace(".fctn_", "_") + exact_suffix(header))
-    parts, stamp = check_output(output, header, has_missing=has_missing), fingerprint(settings, [settings.input])
-    with claim(settings, output, [settings.input], stamp, parts) as claimed:
-        doubts = conversion_notes(output, header, has_missing=has_missing)
-        if is_lossy(output, header, has_missing=has_missing) or _rounds(output, header, archive):
-            doubts.append(f"The format of {output} is lossy, and adds its own error to the archive's.")
-        progress("expanding", 0)
-        with claimed.writing(), threadpool_limits(settings.threads or available_cpus()):
-            write_cube(output, values, header)
+    started, archive = time.perf_counter(), Archive.open(settings.input)
+    wants_all = archive.is_whole_file and settings.dataset is None and settings.region is None
+    with coding_threads(settings), archive.blaming_damage():
+        if wants_all and (settings.output is None or container_for(settings.output)):
+            output, doubts = _expand_file(archive, settings, progress)
+        else:
+            output, doubts = _expand_cube(archive, settings, progress)
     seconds = round(time.perf_counter() - started, 3)
     # Said last, since a block may turn out damaged, and a refusal is one line.
     return {"command": "expand", "output": str(output), "seconds": seconds, "warnings": warn(*doubts)}
+
+
+def _expand_file(archive: Archive, settings: Settings, progress: Progress) -> tuple[Path, list[str]]:
+    tree = tree_of(archive, coding_budget(settings) // 2)
+    output = settings.output or Path(default_stem(settings) + format_named(tree.format).result_suffix())
+    stamp = fingerprint(settings, [settings.input])
+    with claim(settings, output, [settings.input], stamp, tree_outputs(output, tree)) as claimed:
+        progress("expanding", 0)
+        with claimed.writing():
+            left_out = write_tree(output, tree)
+    return output, [f"{output.name} does not hold {', '.join(left_out)}."] if left_out else []
+
+
+@contextmanager
+def opened_cube(
+    archive: Archive, settings: Settings, cache_bytes: int
+) -> Iterator[tuple[Grid, Header, bool, Collection[str]]]:
+    """Yield the values and the header of the variable that is asked for, whether it has gaps, and its targets."""
+    if isinstance(cube := chosen(archive, Request(settings.input, ExitStack(), settings.dataset)), str):
+        with open_cube(settings.input, dataset=cube) as exact:
+            yield exact.values, exact.header, summarize(exact.values).missing > 0, ()
+    else:
+        yield cube.values(cache_bytes), cube.header, cube.encoded.has_missing, cube.encoded.promise.given
+
+
+def _expand_cube(archive: Archive, settings: Settings, progress: Progress) -> tuple[Path, list[str]]:
+    with opened_cube(archive, settings, coding_budget(settings) // 2) as (values, header, has_missing, promise):
+        if settings.region is not None:
+            region = parse_region(settings.region, header)
+            values, header = Window(values, tuple(region[axis] for axis in header.order)), cropped(header, region)
+        output = settings.output or Path(default_stem(settings) + exact_suffix(header))
+        parts, stamp = check_output(output, header, has_missing=has_missing), fingerprint(settings, [settings.input])
+        with claim(settings, output, [settings.input], stamp, parts) as claimed:
+            doubts = conversion_notes(output, header, has_missing=has_missing)
+            if is_lossy(output, header, has_missing=has_missing) or _rounds(output, header, has_missing, promise):
+                doubts.append(f"The format of {output} is lossy, and adds its own error to the archive's.")
+            progress("expanding", 0)
+            with claimed.writing():
+                write_cube(output, values, header)
+    return output, doubts

@@ -4,8 +4,6 @@ import logging
 from contextlib import ExitStack
 from pathlib import Path
 
-from fctn_cli.compression.archive import is_archive
-from fctn_cli.errors import InputError
 from fctn_cli.files import OpenCube, is_stack, lined_up, list_datasets, open_cube, split_mask_name
 from fctn_cli.files.aligning.grids import MapGrid
 from fctn_cli.jobs.single.settings import Settings
@@ -15,8 +13,6 @@ log = logging.getLogger("fctn")
 
 
 def open_input(settings: Settings) -> OpenCube:
-    if is_archive(settings.input):
-        raise InputError(f"{settings.input} is a compressed archive. Turn it into data with fctn expand.")
     return open_cube(
         settings.input,
         dataset=settings.dataset,

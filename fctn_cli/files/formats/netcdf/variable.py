@@ -49,7 +49,7 @@ class _Variable:
         self._variable[region] = values.view(self._own)
 
 
-def _open(path: Path, mode: Any = "r", **options: Any) -> Any:
+def open_file(path: Path, mode: Any = "r", **options: Any) -> Any:
     file = netCDF4.Dataset(path, mode, **options)
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
@@ -68,12 +68,12 @@ def _described(variable: Any) -> Dataset:
 
 
 def list_datasets(path: Path) -> list[Dataset]:
-    with _open(path) as file:
+    with open_file(path) as file:
         return [_described(variable) for variable in coordinates.variables_in(file)]
 
 
 def read(request: Request) -> Stored:
-    file = request.resources.enter_context(_open(request.path))
+    file = request.resources.enter_context(open_file(request.path))
     if file.data_model.startswith("NETCDF3"):
         check_length(request.path, _classic_length(file))
     variables = list(coordinates.variables_in(file))
@@ -102,7 +102,7 @@ def read(request: Request) -> Stored:
     )
     header = attrs.with_cf(Header("netcdf", shape, roles, dtype, dataset=name, metadata=metadata), attributes)
     header = coordinates.labelled(header, coordinates.has_latitudes(variable))
-    if chunks := _chunks(variable):
+    if chunks := chunks_of(variable):
         variable.set_var_chunk_cache(CHUNK_CACHE_BYTES)
     data = _Variable(variable, header.dtype)
     if (unwritten := _default_fill(variable, dtype)) is not None and variable.get_fill_value() is not None:
@@ -131,7 +131,7 @@ def _with_unwritten(header: Header, data: _Variable, default: float, request: Re
     return replace(header, sentinels=(*header.sentinels, default))
 
 
-def _chunks(variable: Any) -> tuple[int, ...] | None:
+def chunks_of(variable: Any) -> tuple[int, ...] | None:
     chunking = variable.chunking()
     return tuple(chunking) if isinstance(chunking, list) else None
 
@@ -180,21 +180,21 @@ def _write(result: Result) -> None:
     with atomic_path(result.path) as temporary, disk_errors(temporary, header.nbytes):
         if result.original is None:
             model = "NETCDF4" if result.converted else header.metadata["netcdf"]["model"]
-            with _writing(temporary, "w", format=model) as file:
+            with writing(temporary, "w", format=model) as file:
                 _fill(_create(file, result), result)
         elif source is not None and _storage(source.header) == _storage(header) and _as_declared(header):
             shutil.copyfile(result.original, temporary)
-            with _writing(temporary, "r+") as file:
+            with writing(temporary, "r+") as file:
                 _fill(file[header.dataset], result)
         else:  # a variable's type and fill value cannot be changed, so the file is built again
-            with _open(result.original) as old, _writing(temporary, "w", format=old.data_model) as file:
+            with open_file(result.original) as old, writing(temporary, "w", format=old.data_model) as file:
                 _copy_group(old, file, result)
                 _fill(file[header.dataset], result)
 
 
 @contextmanager
-def _writing(path: Path, mode: str, **options: Any) -> Iterator[Any]:
-    file = _open(path, mode, **options)
+def writing(path: Path, mode: str, **options: Any) -> Iterator[Any]:
+    file = open_file(path, mode, **options)
     try:
         try:
             yield file
@@ -222,20 +222,20 @@ def _storage(header: Header) -> tuple[Any, ...]:
 def _fill(variable: Any, result: Result) -> None:
     header = result.header
     default = _default_fill(variable, header.dtype) if header.dtype.kind != "f" and header.dtype.itemsize < 8 else None
-    result.fill(_Variable(variable, header.dtype, None if default in header.nodata else default), _chunks(variable))
+    result.fill(_Variable(variable, header.dtype, None if default in header.nodata else default), chunks_of(variable))
 
 
-def _define(group: Any, name: str, dtype: Any, dimensions: Any, attributes: dict[str, Any], **options: Any) -> Any:
+def define(group: Any, name: str, dtype: Any, dimensions: Any, attributes: dict[str, Any], **options: Any) -> Any:
     attributes = dict(attributes)
     fill = attributes.pop("_FillValue", options.pop("fill_value", None))
     variable = group.createVariable(name, dtype, dimensions, fill_value=fill, **options)
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
-    _set_attributes(variable, attributes)
+    set_attributes(variable, attributes)
     return variable
 
 
-def _set_attributes(item: Any, attributes: dict[str, Any]) -> None:
+def set_attributes(item: Any, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
         if not isinstance(value, str):  # HDF5 allows booleans, half floats and matrices, and NetCDF does not
             value = np.ravel(value)
@@ -262,7 +262,7 @@ def _define_result(group: Any, name: str, dimensions: Any, result: Result, share
         attributes["_FillValue"] = np.array(header.fill, header.dtype).view(dtype)[()]
     elif header.fill is None and dtype.kind == "f" and result.has_missing:
         attributes["_FillValue"] = dtype.type(np.nan)
-    return _define(group, name, dtype, dimensions, attributes, fill_value=False, **options)
+    return define(group, name, dtype, dimensions, attributes, fill_value=False, **options)
 
 
 def _create(file: Any, result: Result) -> Any:
@@ -271,7 +271,7 @@ def _create(file: Any, result: Result) -> Any:
     layout = metadata.get("netcdf", {})
     if result.converted:
         layout, shared = coordinates.converted_layout(header)
-    _set_attributes(file, attrs.all_from_plain(metadata.get("file_attributes", {})))
+    set_attributes(file, attrs.all_from_plain(metadata.get("file_attributes", {})))
     folder, _, name = str(header.dataset).rpartition("/")
     group = file.createGroup(folder) if folder else file
 
@@ -286,25 +286,25 @@ def _create(file: Any, result: Result) -> Any:
         values = np.asarray(attrs.from_plain(record["values"]))
         dtype = str if values.dtype.kind == "U" else values.dtype
         attributes = attrs.all_from_plain(record["attributes"])
-        _define(group, other, dtype, declare(record["dimensions"], values.shape), attributes)[...] = values
+        define(group, other, dtype, declare(record["dimensions"], values.shape), attributes)[...] = values
     options = {"compression": "zlib", "complevel": metadata["gzip"]} if metadata.get("gzip") else {}
     return _define_result(group, name, dimensions, result, shared, **options)
 
 
 def _copy_group(old: Any, new: Any, result: Result) -> None:
     """Copy a group, leaving the result's own variable defined and empty."""
-    _set_attributes(new, vars(old))
+    set_attributes(new, vars(old))
     for name, dimension in old.dimensions.items():
         new.createDimension(name, None if dimension.isunlimited() else len(dimension))
     for name, variable in old.variables.items():
         filters = variable.filters() or {}
-        options: dict[str, Any] = {"chunksizes": _chunks(variable)}
+        options: dict[str, Any] = {"chunksizes": chunks_of(variable)}
         if filters.get("zlib"):
             options |= {"compression": "zlib", "complevel": filters["complevel"], "shuffle": filters["shuffle"]}
         if _described(variable).name == result.header.dataset:
             _define_result(new, name, variable.dimensions, result, {}, **options)
             continue
-        copy = _define(new, name, _copied_type(variable, new), variable.dimensions, vars(variable), **options)
+        copy = define(new, name, _copied_type(variable, new), variable.dimensions, vars(variable), **options)
         if variable.size:
             for region in slabs(variable.shape) if variable.ndim else [...]:
                 copy[region] = variable[region]

@@ -51,21 +51,17 @@ def read(request: Request) -> Stored:
     name, shape, dtype = node.dataset
     request.check_array(shape, dtype)
     array, image = node.open(), images.get(node.name)
-    attributes = _attributes(node, is_cf=bool(node.dimensions) and not image)
+    attributes = attributes_of(node, is_cf=bool(node.dimensions) and not image)
     details = {
         "kind": "ome" if image else "group" if node.name else "array",
-        "version": node.version,
-        "chunks": list(array.chunks),
-        "shards": array.shards and list(array.shards),
-        "compressors": [codec.get_config() if node.version == 2 else codec.to_dict() for codec in array.compressors],
-        "separator": node.record.get("dimension_separator"),
+        **storage_of(node, array),
         "nested": json.dumps({key: value for key, value in node.attributes.items() if not _is_flat(value)}),
         "omero": image and json.dumps(image.attributes.get("omero")),
     }
     metadata = stated(
         **attrs.shared_metadata(attributes) | _place(node, nodes),
         attributes=attrs.all_to_plain(attributes),
-        file_attributes=attrs.all_to_plain(_attributes(nodes[""])) if node.name else None,
+        file_attributes=attrs.all_to_plain(attributes_of(nodes[""])) if node.name else None,
         zarr=details,
     )
     header = attrs.with_cf(Header("zarr", shape, (), dtype, dataset=name, metadata=metadata), attributes)
@@ -82,6 +78,16 @@ def read(request: Request) -> Stored:
     files = [root, zarr_marker(root) or root, *(each.newest() for each in (node, *beside.values()))]
     stored = Stored(header, _Values(array, header.dtype), list(dict.fromkeys(files)), chunks=array.chunks)
     return checked(stored, request)
+
+
+def storage_of(node: Node, array: Any) -> dict[str, Any]:
+    return {
+        "version": node.version,
+        "chunks": list(array.chunks),
+        "shards": array.shards and list(array.shards),
+        "compressors": [codec.get_config() if node.version == 2 else codec.to_dict() for codec in array.compressors],
+        "separator": node.record.get("dimension_separator"),
+    }
 
 
 def _choose(request: Request, nodes: dict[str, Node], images: dict[str, ome.Image]) -> Node:
@@ -123,7 +129,7 @@ def _is_flat(value: Any) -> bool:
     return all(isinstance(item, str) for item in items) or all(isinstance(item, int | float) for item in items)
 
 
-def _attributes(node: Node, is_cf: bool = False) -> dict[str, Any]:
+def attributes_of(node: Node, is_cf: bool = False) -> dict[str, Any]:
     """Return the attributes as NetCDF would hold them. xarray has `_FillValue` as Zarr 2's fill_value, or in base64."""
     attributes = {key: value for key, value in node.attributes.items() if key != DIMENSIONS and _is_flat(value)}
     fill = attributes.pop("_FillValue", node.record.get("fill_value") if is_cf and node.version == 2 else None)
@@ -161,7 +167,7 @@ def _with_coordinates(header: Header, node: Node, beside: dict[str, Node]) -> He
     for name, other in beside.items():
         if np.prod(other.record["shape"]) > attrs.MAX_CARRIED or len(other.dimensions) < len(other.record["shape"]):
             continue
-        values, attributes = np.asarray(other.open()[...]), _attributes(other)
+        values, attributes = np.asarray(other.open()[...]), attributes_of(other)
         if values.dtype.kind == "M":
             values, attributes["units"] = (values - np.datetime64(0, "D")) / np.timedelta64(1, "D"), DATE_UNITS
         if (plain := attrs.to_plain(values.astype(object) if values.dtype.kind == "T" else values)) is not None:

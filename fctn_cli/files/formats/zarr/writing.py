@@ -29,13 +29,13 @@ from fctn_cli.files.header import Header
 CHUNK_SIDE = 512  # of a new store's chunks, in rows and in columns
 CHUNK_ENTRIES = 1 << 19  # about a megabyte when compressed, which suits viewers and file systems alike
 SHARD_BYTES = 1 << 27  # a shard is written whole from memory, so a larger one is written as its chunks
-_NEW = {"version": 2, "compressors": [{"id": "blosc", "cname": "zstd", "clevel": 3}]}  # what most programs read
+NEW = {"version": 2, "compressors": [{"id": "blosc", "cname": "zstd", "clevel": 3}]}  # what most programs read
 
 
 def adapt(header: Header, target: Target) -> Header:
     own = header.metadata.get("zarr", {}) if header.format == "zarr" else {}
     kind = "ome" if target.path.name.lower().endswith(".ome.zarr") else own.get("kind", "group")
-    details = own if kind == own.get("kind") else {"kind": kind, **_NEW}
+    details = own if kind == own.get("kind") else {"kind": kind, **NEW}
     if kind != "ome":
         header = with_nodata(header, target)
     elif details is own:
@@ -60,15 +60,20 @@ def _in_ome_order(header: Header, target: Target) -> Header:
 
 
 def outputs(path: Path, header: Header) -> list[Path]:
-    """A store is known by its root's metadata file, and is replaced whole."""
+    details = header.metadata["zarr"]
+    name = "zarr.json" if details["version"] == 3 else ".zarray" if details["kind"] == "array" else ".zgroup"
+    return [store_marker(path, name)]
+
+
+def store_marker(path: Path, name: str) -> Path:
+    """A store is known by its root's metadata file, which in a new one has this `name`, and is replaced whole."""
     if zarr_marker(path.absolute().parent):
         raise InputError(f"{path} would lie inside another Zarr store. Choose another output with -o.")
     if marker := zarr_marker(path):
-        return [marker]
+        return marker
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise InputError(f"{path} exists and is no Zarr store, so it is never replaced. Choose another output with -o.")
-    details = header.metadata["zarr"]
-    return [path / ("zarr.json" if details["version"] == 3 else ".zarray" if details["kind"] == "array" else ".zgroup")]
+    return path / name
 
 
 def write(result: Result) -> None:
@@ -106,7 +111,7 @@ def _copy_with_result(folder: Path, result: Result) -> bool:
 def _define_like(node: Node, folder: Path, result: Result) -> Any:
     old = node.open()
     details = result.header.metadata["zarr"] | {"chunks": old.chunks, "shards": old.shards}
-    return _define(folder, old.shape, result.header.dtype, node.dimensions, _own_attributes(result), details)
+    return define(folder, old.shape, result.header.dtype, node.dimensions, _own_attributes(result), details)
 
 
 def _own_attributes(result: Result) -> dict[str, Any]:
@@ -139,7 +144,7 @@ def _create(folder: Path, result: Result) -> None:
             attributes = {
                 name: value for name, value in (attributes | shared).items() if name != "coordinates" or value
             }
-        described = _as_json(attrs.all_from_plain(header.metadata.get("file_attributes", {})))
+        described = as_json(attrs.all_from_plain(header.metadata.get("file_attributes", {})))
         root = zarr.create_group(LocalStore(folder), zarr_format=version, attributes=described)
         place, dimensions = folder / str(header.dataset), layout["dimensions"]
         if place.parent != folder:
@@ -148,8 +153,8 @@ def _create(folder: Path, result: Result) -> None:
             values = np.asarray(attrs.from_plain(record["values"]))
             own, whole = attrs.all_from_plain(record["attributes"]), details | {"chunks": values.shape, "shards": None}
             dtype = str if values.dtype.kind in "SU" else values.dtype
-            _define(place.parent / name, values.shape, dtype, record["dimensions"], own, whole, True)[...] = values
-    array = _define(place, header.shape, header.dtype, dimensions, attributes, details)
+            define(place.parent / name, values.shape, dtype, record["dimensions"], own, whole, True)[...] = values
+    array = define(place, header.shape, header.dtype, dimensions, attributes, details)
     result.fill(array, array.shards or array.chunks)
     if details["kind"] == "group":
         zarr.consolidate_metadata(LocalStore(folder))
@@ -163,7 +168,7 @@ def _chunks(header: Header) -> list[int]:
     return chunks
 
 
-def _define(
+def define(
     folder: Path,
     shape: tuple[int, ...],
     dtype: Any,
@@ -173,7 +178,7 @@ def _define(
     is_coordinate: bool = False,
 ) -> Any:
     """Create an array, with its axes' names and its `_FillValue` where xarray looks for them."""
-    attributes, version = _as_json(attributes), details["version"]
+    attributes, version = as_json(attributes), details["version"]
     fill = attributes.pop("_FillValue", None)
     options: dict[str, Any] = {"fill_value": fill}
     if version == 2:
@@ -204,7 +209,7 @@ def _define(
     )
 
 
-def _as_json(attributes: dict[str, Any]) -> dict[str, Any]:
+def as_json(attributes: dict[str, Any]) -> dict[str, Any]:
     def convert(value: Any) -> Any:
         return attrs.text_of(value) if isinstance(value, bytes) else value.tolist()
 
