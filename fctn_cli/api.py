@@ -23,6 +23,7 @@ from fctn_cli.files.axes import has_plane
 from fctn_cli.files.joint import Joined, JointHeader, parts_of, split
 from fctn_cli.files.labels.data_array import header_of, is_data_array, lined_up
 from fctn_cli.files.labels.xarray_results import at_dates, calendar_of, gathered, is_dataset, laid_like, with_values
+from fctn_cli.files.mosaics import as_bands
 from fctn_cli.jobs.reports.notices import doubts_about_gaps
 from fctn_cli.jobs.reports.report import Report, make_report
 from fctn_cli.jobs.single.checkpoint import Shelf
@@ -183,7 +184,10 @@ def _restoring(command: str | None, error: bool, options: dict[str, Any]) -> Set
 def _opened(data: Any, mask: Any, settings: Settings) -> _Input:
     labels = header_of(data).with_metadata(calendar=calendar_of(data)) if is_data_array(data) else None
     mask = lined_up(mask, data) if labels and is_data_array(mask) else mask
-    return _Input(data, *_canonical(data, mask, settings.axes, labels, settings.missing))
+    return _Input(
+        None if settings.mosaic else data,
+        *_bands(*_canonical(data, mask, settings.axes, labels, settings.missing), settings),
+    )
 
 
 def _variables(dataset: Any, mask: Any, settings: Settings) -> tuple[list[_Input], list[str]]:
@@ -228,6 +232,12 @@ def _canonical(
     return np.ascontiguousarray(values.transpose(header.order)), header
 
 
+def _bands(values: Array, header: Header, settings: Settings) -> tuple[Array, Header]:
+    """A raw mosaic as a cube, whose last axis has the bands. Anything else stays as it is."""
+    grid, header = as_bands(values, header, settings.mosaic, "The array") if settings.mosaic else (values, header)
+    return grid[()], header
+
+
 def _plane(shape: tuple[int, ...], mask_shape: tuple[int, ...], roles: tuple[str, ...] | None) -> tuple[int, int]:
     """The first pair of axes that a mask of one picture may lie on."""
     planes = [(axis, axis + 1) for axis in range(len(shape) - 1)]
@@ -249,7 +259,7 @@ def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: 
     if settings.every:  # only labels can give the dates
         _, values, header = _opened(array, mask, settings)
     else:
-        values, header = _canonical(array, mask, settings.axes, missing=settings.missing)
+        values, header = _bands(*_canonical(array, mask, settings.axes, missing=settings.missing), settings)
     run = _run(values, header, settings, checks=False)
     for line in run.results["warnings"]:
         warnings.warn(line, stacklevel=4)

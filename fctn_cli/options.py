@@ -334,6 +334,15 @@ class Options:
             applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"
+    mosaic: Annotated[
+        str | None,
+        Flag(
+            ("complete", "robust"),
+            METHOD,
+            "PATTERN",
+            "The input is a raw mosaic, and the result has its bands: RGGB and the like, or a size such as 4x4.",
+        ),
+    ] = None
     sharpen: Annotated[
         bool,
         Flag(("complete", "robust"), METHOD, "", "Bring bands of coarser pixels to the finest grid, with its detail."),

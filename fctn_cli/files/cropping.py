@@ -23,6 +23,14 @@ _ENVI_PER_BAND = ("fwhm", "bbl")
 _ENVI_ANYWHERE = ("description", "sensor type", "interleave", "byte order", "reflectance scale factor")
 
 
+def plain(header: Header) -> Header:
+    """Return `header` without what only its own format can say, so that it may be given another shape."""
+    kept: dict[str, Any] = {
+        name: value for name, value in header.metadata.items() if name in (*_ANYWHERE, "geotransform", "affine")
+    }
+    return replace(header, format="array", metadata=stated(**kept))
+
+
 def cropped(header: Header, region: Region) -> Header:
     """Return the header of `region`, which is in the file's axis order and has every start and stop.
 

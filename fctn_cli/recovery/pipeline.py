@@ -5,7 +5,7 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, paper, scattered
+from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, mosaic, paper, scattered
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
@@ -13,6 +13,8 @@ STAGES = (
     faults.reject_passing_regions,
     faults.mend_lines,
     faults.reject_bad_tubes,
+    # An instrument whose effect is undone together with the noise. Only wide gaps are left after it.
+    mosaic.fill_mosaic,
     # Around the gaps: noise, lone outliers, and entries that are missing at random.
     gaps.find_gaps,
     scattered.restore_samples,

@@ -55,6 +55,10 @@ class Run:
             self.rejected |= known & entries
             self.values[entries] = np.nan
 
+    def settle(self) -> None:
+        """The values are estimates of the scene now, so later stages take them as exact."""
+        self.likelihood, self.measurement = Likelihood(), replace(self.measurement, sensor=None)
+
     def problem(self, values: Array, likelihood: Likelihood, slices: Slices, unit: float | None = None) -> Problem:
         """What the priors are given: `values`, which lie in those `slices`, mapped to about the range from 0 to 1."""
         samples = values[plausible(values)] if likelihood.outliers else values
@@ -110,7 +114,7 @@ class Run:
         )
         return replace(
             figures.in_units(typical),
-            outliers=np.ascontiguousarray(self.outer(self.rejected)) if self.likelihood.outliers else None,
+            outliers=np.ascontiguousarray(self.outer(self.rejected)) if self.measurement.likelihood.outliers else None,
             error=None if self.error is None else np.ascontiguousarray(self.outer(self.error), values.dtype) * slope,
         )
 

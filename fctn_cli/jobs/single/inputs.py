@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fctn_cli.files import OpenCube, is_stack, lined_up, list_datasets, open_cube, split_mask_name
 from fctn_cli.files.aligning.grids import MapGrid
+from fctn_cli.files.mosaics import opened_as_bands
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import available_memory
 
@@ -13,7 +14,7 @@ log = logging.getLogger("fctn")
 
 
 def open_input(settings: Settings) -> OpenCube:
-    return open_cube(
+    cube = open_cube(
         settings.input,
         dataset=settings.dataset,
         axes=settings.axes,
@@ -30,6 +31,11 @@ def open_input(settings: Settings) -> OpenCube:
         max_bytes=settings.max_memory or available_memory(),
         scratch=_scratch(settings),
     )
+    with ExitStack() as resources:
+        resources.enter_context(cube)
+        cube = opened_as_bands(cube, settings.mosaic) if settings.mosaic else cube
+        resources.pop_all()
+    return cube
 
 
 def _scratch(settings: Settings) -> Path:

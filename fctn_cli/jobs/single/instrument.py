@@ -1,4 +1,4 @@
-"""Puts together what the flags and the file say of the instrument."""
+"""Puts together what the flags, the file and the values say of the instrument."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,11 +6,15 @@ from pathlib import Path
 from fctn_cli.arrays import Grid
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header
+from fctn_cli.files.mosaics import Pattern
 from fctn_cli.jobs.single.angles import find_circle
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey
 from fctn_cli.recovery.calibration.cells import find_cells
-from fctn_cli.recovery.measurement.instrument import Instrument
+from fctn_cli.recovery.calibration.mosaics import find_filters
+from fctn_cli.recovery.measurement.averaging import Averaging
+from fctn_cli.recovery.measurement.filter_array import FilterArray
+from fctn_cli.recovery.measurement.instrument import Instrument, Operator
 from fctn_cli.recovery.monitor import Journal
 
 
@@ -20,13 +24,29 @@ def find_instrument(
     """The instrument that made `values`, which were read from `path`."""
     journal = Journal()
     circle = find_circle(settings, header, path, values, found, journal)
-    operator = None
+    if circle and settings.sharpen:
+        raise InputError("An instrument's means of angles are not means on the circle. Add --scale linear.")
+    operator: Operator | None = None
     if settings.sharpen:
-        operator = find_cells(values, header.canonical_axes)
-        journal.figures["pixel_ratios"] = list(operator.ratios)
-        journal.notes.append(
-            f"Sharpening bands whose pixels are {', '.join(map(str, operator.ratios))} times the finest."
-        )
-    if operator and circle:
-        raise InputError("Angles cannot be sharpened, as their cells' means are not linear. Add --scale linear.")
+        operator = _averaging(header, values, journal)
+    elif not (circle or settings.preset or settings.command == "quantize"):
+        operator = _filters(settings, values, found, journal)
     return Instrument(operator, circle, asdict(journal))
+
+
+def _averaging(header: Header, values: Grid, journal: Journal) -> Averaging:
+    cells = find_cells(values, header.canonical_axes)
+    journal.figures["pixel_ratios"] = list(cells.ratios)
+    journal.notes.append(f"Sharpening bands whose pixels are {', '.join(map(str, cells.ratios))} times the finest.")
+    return cells
+
+
+def _filters(settings: Settings, values: Grid, found: Survey, journal: Journal) -> FilterArray | None:
+    filters: FilterArray | None
+    if settings.mosaic:
+        filters = FilterArray(2, Pattern.parse(settings.mosaic).bands)
+    else:
+        filters = find_filters(values, found.seen, found.samples)
+    if filters:
+        journal.figures["mosaic"] = filters.pattern.tolist()
+    return filters

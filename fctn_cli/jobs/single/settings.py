@@ -76,6 +76,7 @@ class Settings(Options, BaseModel):
             "--sharpen is for real data and the default method. Leave out --preset, --sr, --nr and --sigma.": (
                 self.sharpen and (self.preset or self.simulates)
             ),
+            "--mosaic and --sharpen are for different instruments. Give one of them.": self.mosaic and self.sharpen,
             "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
             "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
                 self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))

@@ -1,6 +1,7 @@
 """What is decided once for a whole cube, so that all its blocks agree on it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from fctn_cli.cube import Cube
 from fctn_cli.errors import InputError
 from fctn_cli.recovery.blocks import needs_guide
 from fctn_cli.recovery.calibration.guide import learn_guides
+from fctn_cli.recovery.calibration.mosaics import learn_mosaic_sensor
 from fctn_cli.recovery.calibration.noise.learning import learn_sensor
 from fctn_cli.recovery.calibration.outliers import dither
 from fctn_cli.recovery.calibration.regions import learn_dates
 from fctn_cli.recovery.calibration.scale import choose_scale
+from fctn_cli.recovery.measurement.filter_array import FilterArray
 from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method
@@ -42,12 +45,15 @@ def calibrate(
     sensor, dates, guides = None, None, {}
     if likelihood.outliers and not (likelihood.step or method.paper):
         monitor.advance("sensor", 0)
-        sensor = learn_sensor(values, (low, high), seen, likelihood, scale.unit, journal)
+        learn = (
+            partial(learn_mosaic_sensor, stated.operator) if isinstance(stated.operator, FilterArray) else learn_sensor
+        )
+        sensor = learn(values, (low, high), seen, likelihood, scale.unit, journal)
     if likelihood.outliers == "regions":
         with journal.stage("levels of the dates"):
             dates, warnings = learn_dates(Cube(values, stated.axes), (sensor.span if sensor else high - low) or 1.0)
         journal.warnings += warnings
-    if needs_guide(tiling, likelihood, method, samples):
+    if not stated.operator and needs_guide(tiling, likelihood, method, samples):
         monitor.advance("thumbnail", 0)
         if sensor and sensor.transforms:
             values = Mapped(values, lambda part, region: sensor.part(region).prepared(part))

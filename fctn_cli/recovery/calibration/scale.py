@@ -41,8 +41,9 @@ def choose_scale(
     if method.scale != "auto":
         journal.options_read.append("scale")
         return LogScale() if method.scale == "log" else linear
-    # Sensor noise and dither add to the values, and the paper's model is linear.
-    if likelihood.noisy or method.paper or not 0 < NARROW * low < high or samples == math.prod(observed.shape):
+    # Sensor noise and dither add to the values, and an instrument's operator and the paper's model are linear.
+    is_linear = likelihood.noisy or stated.operator or method.paper
+    if is_linear or not 0 < NARROW * low < high or samples == math.prod(observed.shape):
         return linear
     region = _window(observed.shape, seen)
     window = observed[region]

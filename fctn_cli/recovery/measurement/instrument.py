@@ -5,8 +5,9 @@ from typing import Any, TypeAlias
 
 from fctn_cli.recovery.measurement.averaging import Averaging
 from fctn_cli.recovery.measurement.circle import Circle
+from fctn_cli.recovery.measurement.filter_array import FilterArray
 
-Operator: TypeAlias = Averaging
+Operator: TypeAlias = Averaging | FilterArray
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ imitation tell how the error grows with the local energy of some pictures, which
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -32,3 +33,12 @@ def fit_variance(misses: Array, energies: Sequence[Array], where: Array) -> Arra
 
 def variance_of(factors: Array, energies: Sequence[Array]) -> Array:
     return np.asarray(factors[0] + sum(factor * each for factor, each in zip(factors[1:], energies, strict=True)))
+
+
+def busiest(activity: Array, side: int) -> tuple[slice, slice]:
+    """The square of about that `side` in which a picture has most `activity`. It has the errors that matter most."""
+    rows, columns = (
+        [slice(start, start + side) for start in np.linspace(0, max(n - side, 0), 2 * n // side + 1, dtype=int)]
+        for n in activity.shape
+    )
+    return max(product(rows, columns), key=lambda window: activity[window].sum())
