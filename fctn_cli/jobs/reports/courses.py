@@ -124,10 +124,11 @@ def _plot(course: Course, width: int) -> Image.Image:
     for level in step * np.arange(np.ceil(low / step), np.floor(high / step) + 1):
         draw.line([(left, float(down(level))), (right, float(down(level)))], GRID, ZOOM)
         draw.text((left - 6 * ZOOM, float(down(level))), f"{level + 0:.7g}", INK, font, "rm")
-    for share, anchor in zip(np.linspace(0, 1, 7), "lmmmmmr", strict=True):
-        day, x = course.dates[0] + share * np.ptp(course.dates), left + share * (right - left)
+    by_day, ticks = np.ptp(course.dates) > 7, np.linspace(0, np.ptp(course.dates), 7)
+    for day, anchor in zip(course.dates[0] + (np.floor(ticks) if by_day else ticks), "lmmmmmr", strict=True):
+        x = float(np.interp(day, course.dates, across))
         draw.line([(x, top), (x, bottom)], GRID, ZOOM)
-        words = dates.text(day, course.calendar)[: 10 if np.ptp(course.dates) > 7 else 16]
+        words = dates.text(day, course.calendar)[: 10 if by_day else 16]
         draw.text((x, bottom + 4 * ZOOM), words, INK, font, f"{anchor}a")
     if np.isfinite(half).all():
         upper, lower = (np.c_[across, down(course.result + side * half)] for side in (1, -1))
