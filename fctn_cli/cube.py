@@ -7,6 +7,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Grid
 
 DATE_UNITS = "days since 1970-01-01"  # the units of every time axis whose dates are known
+YEAR = 365.25  # days
 LONGITUDE_UNITS = "degrees_east"
 ROUNDING = 0.01  # the share of a step by which stored coordinates may stray from an even spacing
 
@@ -31,6 +32,12 @@ class Axis:
                 if np.abs(steps - 1).max() > ROUNDING:
                     return np.concatenate([[0], np.cumsum(steps)])
         return np.arange(length, dtype=np.float64)
+
+    @property
+    def days(self) -> Array | None:
+        """The dates, in DATE_UNITS, if this axis has them all."""
+        dated = self.units == DATE_UNITS and self.coordinates is not None and np.isfinite(self.coordinates).all()
+        return np.array(self.coordinates, np.float64) if dated else None
 
     @property
     def wraps(self) -> bool:

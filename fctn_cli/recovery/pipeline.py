@@ -23,6 +23,7 @@ STAGES = (
     gaps.fill_dead_pixels,
     gaps.fill_lost_slices,
     cuts.copy_frames_at_cuts,
+    faults.return_doubted_samples,
     checks.keep_within_bounds,
     coarse.sharpen_bands,
 )

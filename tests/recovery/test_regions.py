@@ -6,7 +6,8 @@ from scipy.ndimage import gaussian_filter
 
 import fctn_cli
 from fctn_cli.cube import Axis, Cube
-from fctn_cli.recovery.calibration.regions import find_regions, learn_dates
+from fctn_cli.recovery.calibration.contamination.screening import screen
+from fctn_cli.recovery.monitor import Monitor
 from tests.scenes import psnr, scene
 
 SHAPE, RNG = (48, 52, 2, 12), np.random.default_rng(0)
@@ -24,8 +25,12 @@ def clouded(share, dates):
     return (1 - opacity) * TRUTH + opacity * (0.9 + 0.3 * scene(SHAPE[:2], 2)[..., None, None]), opacity + 0 * TRUTH
 
 
+def screened(observed, entries=1 << 20, monitor=None):
+    return screen(Cube(observed, AXES), np.isfinite(observed).any((2, 3)), True, entries, monitor or Monitor())
+
+
 def found(observed):
-    return find_regions(observed, learn_dates(Cube(observed, AXES), 1.0)[0])
+    return screened(observed).mask(4) & np.isfinite(observed)
 
 
 @pytest.mark.parametrize(("share", "dates"), [(0.2, [0, 5, 6, 11]), (0.6, [4])])
@@ -62,10 +67,9 @@ def test_an_overcast_date_is_named_and_kept():
 def test_blocks_find_what_the_whole_does_though_a_cloud_covers_one():
     observed = TRUTH.copy()
     observed[:20, :20, :, 5] = 0.95
-    dates = learn_dates(Cube(observed, AXES), 1.0)[0]
     block = np.s_[:16, :16, :, 2:10]
-    assert np.array_equal(find_regions(observed[block], dates.part(block)), find_regions(observed, dates)[block])
-    assert find_regions(observed[block], dates.part(block))[..., 3].all()
+    part = screened(observed, observed[block].size).part(block).mask(4)
+    assert np.array_equal(part, screened(observed).mask(4)[block]) and part[..., 3].all()
 
 
 def test_a_passing_object_is_removed_only_when_asked():

@@ -1,5 +1,6 @@
 """What is decided once for a whole cube, so that all its blocks agree on it."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +10,11 @@ from fctn_cli.arrays import Array, Grid, Mapped
 from fctn_cli.cube import Cube
 from fctn_cli.errors import InputError
 from fctn_cli.recovery.blocks import needs_guide
+from fctn_cli.recovery.calibration.contamination.screening import screen
 from fctn_cli.recovery.calibration.guide import learn_guides
 from fctn_cli.recovery.calibration.mosaics import learn_mosaic_sensor
 from fctn_cli.recovery.calibration.noise.learning import learn_sensor
 from fctn_cli.recovery.calibration.outliers import dither
-from fctn_cli.recovery.calibration.regions import learn_dates
 from fctn_cli.recovery.calibration.scale import choose_scale
 from fctn_cli.recovery.measurement.filter_array import FilterArray
 from fctn_cli.recovery.measurement.model import Measurement
@@ -42,21 +43,20 @@ def calibrate(
     values: Grid = Mapped(observed, lambda part, _: scale.forward(part))
     low, high = scale.forward(np.array(stated.limits)).tolist()
 
-    sensor, dates, guides = None, None, {}
+    sensor, regions, guides = None, None, {}
     if likelihood.outliers and not (likelihood.step or method.paper):
         monitor.advance("sensor", 0)
         learn = (
             partial(learn_mosaic_sensor, stated.operator) if isinstance(stated.operator, FilterArray) else learn_sensor
         )
         sensor = learn(values, (low, high), seen, likelihood, scale.unit, journal)
-    if likelihood.outliers == "regions":
-        with journal.stage("levels of the dates"):
-            dates, warnings = learn_dates(Cube(values, stated.axes), (sensor.span if sensor else high - low) or 1.0)
-        journal.warnings += warnings
+    asked, exact = likelihood.outliers == "regions", not (likelihood.outliers or likelihood.noisy or method.paper)
+    if asked or (exact and not stated.operator and samples < math.prod(observed.shape)):
+        regions = screen(Cube(values, stated.axes), seen, asked, math.prod(tiling.tile_shape), monitor)
     if not stated.operator and needs_guide(tiling, likelihood, method, samples):
         monitor.advance("thumbnail", 0)
         if sensor and sensor.transforms:
             values = Mapped(values, lambda part, region: sensor.part(region).prepared(part))
         with journal.stage("shared basis"):
             guides = learn_guides(values, tiling, replace(likelihood, step=likelihood.step / scale.unit), method.effort)
-    return replace(stated, likelihood=likelihood, scale=scale, sensor=sensor, dates=dates, guides=guides)
+    return replace(stated, likelihood=likelihood, scale=scale, sensor=sensor, regions=regions, guides=guides)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
-from fctn_cli.recovery.calibration.regions import Dates
 from fctn_cli.recovery.measurement.instrument import Operator
 from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.regions import Regions
 from fctn_cli.recovery.measurement.scales import Scale
 from fctn_cli.recovery.measurement.sensor import Sensor
 
@@ -34,7 +34,7 @@ class Measurement:
     wanted: Array | None = None  # rows × columns: False where the result will be left missing
     scale: Scale = field(default_factory=Scale)
     sensor: Sensor | None = None
-    dates: Dates | None = None  # for finding passing regions
+    regions: Regions | None = None  # contaminated by clouds and the like
     guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
     operator: Operator | None = None  # what the instrument does to the scene, besides losing entries
 
@@ -51,7 +51,7 @@ class Measurement:
             axes=tuple(axis.part(positions) for axis, positions in zip(self.axes, index, strict=False)),
             wanted=None if self.wanted is None else self.wanted[index[0]][:, index[1]],
             sensor=self.sensor and self.sensor.part(index),
-            dates=self.dates and self.dates.part(index),
+            regions=self.regions and self.regions.part(index),
             operator=self.operator and self.operator.part(index),
             guides={start: self.guides[start]} if start in self.guides else {},
         )

@@ -3,15 +3,21 @@
 import numpy as np
 
 from fctn_cli.recovery.calibration.outliers.tubes import find_bad_tubes
-from fctn_cli.recovery.calibration.regions import find_regions
 from fctn_cli.recovery.measurement.sensor import mended
 from fctn_cli.recovery.run import Run
 
 
 def reject_passing_regions(run: Run) -> None:
-    if dates := run.measurement.dates:
-        with run.monitor.journal.stage("passing regions"):
-            run.reject(run.inner(find_regions(run.outer(run.values), dates)))
+    if regions := run.measurement.regions:
+        run.reject(run.inner(regions.mask(run.observed.ndim)))
+
+
+def return_doubted_samples(run: Run) -> None:
+    """Unless outliers are to be replaced, contaminated samples were only kept from steering the fills."""
+    if run.measurement.regions and not run.likelihood.outliers:
+        np.copyto(run.values, run.measurement.scale.forward(run.inner(run.observed)), where=run.rejected)
+        if run.error is not None:
+            run.error[run.rejected] = 0
 
 
 def mend_lines(run: Run) -> None:

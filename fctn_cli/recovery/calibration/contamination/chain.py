@@ -1,0 +1,120 @@
+"""The chance that each sample of a series is contaminated, given all the others.
+
+A clean sample lies near the last clean one, except after a rare jump. A contaminated one leaves no trace on later
+dates. So a change that lasts costs one jump, and a cloud costs its own chance on every date. The hidden state is the
+date of the last clean sample, and the forward-backward algorithm sums over it, in a time linear in the dates.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.compiled import vector_kernel
+
+REACH = (6.0, 2.0, 2.0)  # the scale of contamination in each feature, in units of the clean samples' scatter
+JUMP = 0.02  # for each feature, the chance of a lasting change from one date to the next
+FIRST_STEP = 16.0  # the first sample is compared with the pixel's usual value, as if that lay this many steps back
+STATES, UNLIKELY = 12, 1e-9  # the candidates for the last clean date that are followed, and the least share of one
+
+
+@dataclass(frozen=True)
+class Law:
+    """What contamination does to the features, in whose units clean samples scatter by about 1.
+
+    Half of it is thin. It adds a Cauchy amount, which raises the first feature in the share `side` of the cases.
+    The other half is opaque: it has values near `centre`, within `width`, whatever lies below. That counts only as
+    far as such values are `telling`, that is, as the samples near them are contaminated.
+    """
+
+    side: float
+    centre: Array
+    width: Array
+    telling: float
+
+    def opaque(self, features: Array) -> Array:
+        """The density of opaque contamination at the `features`, which lie along the first axis."""
+        squares = np.square((features.T - self.centre) / self.width).T.sum(0)
+        return np.float32(self.telling / self.width.prod()) * (1 + squares / 4) ** np.float32(-2 - len(features) / 2)
+
+    def in_units(self, unit: Array) -> "Law":
+        """The law for features that scatter by `unit`, and have been divided by it."""
+        return replace(self, centre=self.centre / unit, width=np.hypot(self.width / unit, 1))
+
+    def chance(
+        self, features: Array, anomaly: Array, prior: Array, steps: Array, variance: Array, spread: Array
+    ) -> Array:
+        """Dates × pixels: the posterior, or the `prior` where there is no sample.
+
+        `features` and their `anomaly` from the season are features × dates × pixels, and the dates lie at `steps`.
+        A clean sample has the `variance` of its date times the `spread` of its pixel.
+        """
+        chance = np.array(np.broadcast_to(prior, anomaly.shape[1:]), np.float32, order="C")
+        arrays = (np.ascontiguousarray(each, np.float32) for each in (anomaly, self.opaque(features)))
+        vectors = (np.array(each, np.float64) for each in (steps, variance, spread, REACH[: len(anomaly)]))
+        _forward_backward(chance, *arrays, *vectors, self.side)
+        return chance
+
+
+@vector_kernel
+def _forward_backward(
+    chance: Array, series: Array, opaque: Array, steps: Array, variance: Array, spread: Array, reach: Array, side: float
+) -> None:
+    """Turn the prior `chance` into the posterior. Clean differences follow Student's law with 4 degrees of freedom."""
+    features, dates, pixels = series.shape
+    # For each date and slot: the candidate's share before that date, and the densities of going on as clean and not.
+    shares, clean, dirty = np.empty((dates, STATES)), np.empty((dates, STATES)), np.empty((dates, STATES))
+    share, later = np.empty(STATES), np.empty(STATES)
+    last, taken = np.empty(STATES, np.int64), np.empty(dates, np.int64)
+    height, jump = 1.0, 1.0
+    for k in range(features):
+        height, jump = height / reach[k], jump * JUMP
+    for pixel in range(pixels):
+        for slot in range(STATES):
+            share[slot], last[slot] = slot == 0, -1
+        for date in range(dates):
+            if math.isnan(series[0, date, pixel]):
+                continue
+            prior, fresh, total, weakest = chance[date, pixel], 0.0, 1e-300, 0
+            for slot in range(STATES):
+                shares[date, slot] = share[slot]
+                if share[slot] > 0:
+                    before, near, far, change = last[slot], 0.0, 0.0, 0.0
+                    for k in range(features - 1, -1, -1):
+                        change = series[k, date, pixel] - (series[k, before, pixel] if before >= 0 else 0.0)
+                        near, far = near + change * change, far + change * change / (reach[k] * reach[k])
+                    apart = max(steps[date] - steps[before], 1.0) if before >= 0 else FIRST_STEP
+                    scale = variance[date] + variance[before if before >= 0 else date]
+                    scale *= spread[pixel] * math.sqrt(apart)
+                    near, far = 1 / (1 + near / (4 * scale)), math.sqrt(1 / (1 + far))
+                    narrow, broad, root = near * near, height * far, math.sqrt(near / scale)
+                    for _ in range(features):
+                        narrow, broad = narrow * root, broad * far
+                    clean[date, slot] = (1 - prior) * (narrow + jump * broad)
+                    dirty[date, slot] = prior * ((side if change > 0 else 1 - side) * broad + opaque[date, pixel] / 2)
+                    fresh += share[slot] * clean[date, slot]
+                    share[slot] *= dirty[date, slot]
+                    total += share[slot]
+                if share[slot] < share[weakest]:
+                    weakest = slot
+            share[weakest], last[weakest], taken[date], total = fresh, date, weakest, total + fresh
+            for slot in range(STATES):
+                share[slot] = share[slot] / total if share[slot] > UNLIKELY * total else 0.0
+        for slot in range(STATES):
+            later[slot] = share[slot] > 0
+        for date in range(dates - 1, -1, -1):
+            if math.isnan(series[0, date, pixel]):
+                continue
+            onward, total, doubt = later[taken[date]], 1e-300, 0.0
+            later[taken[date]] = 0.0
+            for slot in range(STATES):
+                if shares[date, slot] > 0:
+                    doubt += shares[date, slot] * dirty[date, slot] * later[slot]
+                    later[slot] = dirty[date, slot] * later[slot] + clean[date, slot] * onward
+                    total += shares[date, slot] * later[slot]
+                else:
+                    later[slot] = 0.0
+            chance[date, pixel] = doubt / total
+            for slot in range(STATES):
+                later[slot] /= total

@@ -1,0 +1,43 @@
+"""What is expected of a sample, from the season and from the dates around it. A series is bands × dates × pixels."""
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.cube import YEAR
+
+HARMONICS, DATES_EACH = 3, 12  # the most waves in a year, and the dates that it takes to fit one
+RIDGE = 0.5  # the first wave is drawn to 0 with the weight of this many dates, and the k-th k times as hard
+
+
+def seasons(days: Array | None, sampled: Array) -> Array:
+    """Dates × terms: a constant, and as many of the year's harmonics as the `sampled` dates can bear."""
+    terms = [np.ones(len(sampled))]
+    if days is not None:
+        for k in range(1, min(HARMONICS, int(sampled.sum()) // DATES_EACH) + 1):
+            terms += [wave(2 * np.pi * k / YEAR * days) / np.sqrt(k * RIDGE) for wave in (np.sin, np.cos)]
+    return np.stack(terms, 1).astype(np.float32)
+
+
+def fitted(design: Array, series: Array, weight: Array) -> Array:
+    """Each pixel's weighted least squares on the `design`, with a ridge of 1 on all terms but the first."""
+    terms = design.shape[1]
+    moments = weight.T @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    moments = moments.reshape(-1, terms, terms) + np.diag([1e-9, *[1] * (terms - 1)])
+    products = design.T @ np.where(weight > 0, series * weight, 0)
+    return design @ np.ascontiguousarray(np.linalg.solve(moments, products.T).T, np.float32)
+
+
+def between(series: Array, trusted: Array, steps: Array) -> Array:
+    """Linear interpolation from the `trusted` dates before and after each, itself left out. NaN if there is none."""
+    dates, pixels = trusted.shape
+    here = np.arange(dates, dtype=np.int32)[:, None]
+    before, after = np.full(trusted.shape, -1, np.int32), np.full(trusted.shape, dates, np.int32)
+    np.maximum.accumulate(np.where(trusted, here, -1)[:-1], out=before[1:])
+    np.minimum.accumulate(np.where(trusted, here, dates)[:0:-1], out=after[-2::-1])
+    before, after = np.where(before < 0, after, before), np.where(after == dates, before, after)
+    alone, before, after = before == dates, before.clip(0, dates - 1), after.clip(0, dates - 1)
+    steps = steps.astype(np.float32)
+    start = steps[before]
+    share = np.where(alone, np.nan, (steps[:, None] - start) / np.where(after > before, steps[after] - start, 1))
+    low, high = (series.reshape(len(series), -1).take(at * pixels + np.arange(pixels), 1) for at in (before, after))
+    return low + (high - low) * share

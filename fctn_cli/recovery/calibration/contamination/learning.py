@@ -1,0 +1,179 @@
+"""Learns from a sample of pixels what clean dates look like, what contaminates them, and how much on each date.
+
+This is the EM algorithm. It judges on two levels, by the same chain: each date's level among the other dates' levels,
+which finds overcast dates, and each pixel's departure from that level, which finds areas.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.calibration.contamination.chain import REACH, Law
+from fctn_cli.recovery.calibration.contamination.courses import between, fitted, seasons
+from fctn_cli.recovery.calibration.medians import MAD_TO_SD, median
+
+ROUNDS = 5
+CORE, CORE_WIDTH = 0.3, 0.77  # the share of a picture that must be clear, and its width under a unit normal law
+LEAST_SCATTER = 0.002  # of a band's range, so that a scene without noise may still change a little
+OWN_VARIANCE = 2 / 3  # the share of a sample's squared distance from the line between its neighbours that is its own
+WIDEST = 4  # times the usual variance: a date that scatters more is patchy, and not noisy
+NEIGHBOURS = 6  # dates on each side, among which a date's likes are sought
+SURE = 0.99  # no side is ruled out, as shadows lie on the other
+PRIORS = 0.003, 0.97  # the range of a sample's prior chance, so that its own value can always overrule it
+OVERCAST_PRIORS = 0.01, 0.8  # and that of a date's
+
+
+@dataclass(frozen=True)
+class Model:
+    """The features are `projection` @ (bands − `level`). Arrays along the dates have an entry for each date."""
+
+    projection: Array  # features × bands
+    level: Array  # bands × dates: what season and light make of a clean date, as an offset to all pixels
+    design: Array  # dates × terms of a pixel's own season
+    steps: Array  # where the dates lie, in usual steps
+    variance: Array  # of a clean sample on each date
+    share: Array  # of each date's samples that is contaminated
+    overcast: Array  # the dates that are contaminated all over
+    law: Law
+    distinct: bool  # whether contamination stands out from the tails of the clean samples
+
+
+def learn(series: Array, positions: Array, days: Array | None) -> Model:
+    """The model of a `series`, bands × dates × pixels, in units of each band's range. A pixel has all bands or none."""
+    known = np.isfinite(series[0])
+    sampled = known.any(1)
+    design, steps = seasons(days, sampled), positions / np.median(np.diff(positions[sampled]))
+    masked = 1 - known.mean(1)
+
+    def expected(levels: Array, clear: Array) -> tuple[Array, Array]:
+        """From the `clear` dates: the season of the `levels`, and the anomaly that the dates around suggest."""
+        season = fitted(design, levels[..., None], clear[:, None].astype(np.float32))
+        return season[..., 0], np.nan_to_num(between(levels[..., None] - season, clear[:, None] > 0.5, steps))[..., 0]
+
+    # Clouds hide the pattern that clear dates share. So even where most dates are cloudy, this half is the clearer.
+    likeness = _likeness(series) * (1 - masked)
+    clear = np.where(likeness >= np.median(likeness[sampled]), 1, 0.02) * sampled
+    trust, level = (known * clear[:, None]).astype(np.float32), np.nan_to_num(median(series))
+    level = np.where(clear > 0.5, level, sum(expected(level, clear)))
+    share, overcast, blame = np.full(len(known), 0.1), np.full(len(known), 0.1), 1.5 - trust
+    for _ in range(ROUNDS):
+        anomaly = series - level[..., None]
+        anomaly -= fitted(design, anomaly, trust)
+        misses = anomaly - between(anomaly, trust > 0.5, steps)
+        projection, side, size = _directions(misses, trust, blame)
+        offset, scatter = _crowds(misses, projection)
+        unit = np.maximum(median(scatter[:, clear > 0.5]), LEAST_SCATTER * np.linalg.norm(projection, axis=1))
+        projection, size, own = (projection / unit[:, None]).astype(np.float32), size / unit[0], level + offset
+        features = np.tensordot(projection, series, 1)
+        thick = (trust < 0.5) & (np.tensordot(projection[0], misses, 1) > max(size, REACH[0]) / 2)
+        law = _law(features, thick, trust, side)
+
+        season, around = expected(own, clear)
+        departure = np.where(sampled, projection @ (own - season), np.nan)
+        weather = np.maximum(MAD_TO_SD * median(np.abs(departure - projection @ around)[:, clear > 0.5]), 1)[:, None]
+        overcast = law.in_units(weather[:, 0]).chance(
+            (projection @ own / weather)[..., None],
+            (departure / weather)[..., None],
+            _overcast_prior(overcast, masked, sampled)[:, None],
+            steps,
+            np.full(len(known), OWN_VARIANCE),
+            np.ones(1),
+        )[:, 0]
+        clear = _some_of((1 - overcast) * sampled, sampled)
+        level = np.where(clear > 0.5, own, sum(expected(own, clear))).astype(np.float32)
+        variance = OWN_VARIANCE * np.where(clear > 0.5, np.mean((scatter / unit[:, None]) ** 2, 0).clip(1, WIDEST), 1)
+
+        anomaly = features - (projection @ level)[..., None]
+        anomaly -= fitted(design, anomaly, trust * clear[:, None].astype(np.float32) + np.float32(1e-4) * known)
+        prior = np.maximum(share, overcast).clip(*PRIORS)[:, None]
+        blame = known * law.chance(features, anomaly, prior, steps, variance, np.ones(known.shape[1]))
+        share, trust = blame.sum(1) / np.maximum(known.sum(1), 1), known - blame
+        clear = _some_of(clear * (1 - 0.9 * share), sampled)
+    # A date that the sample missed has only an expected level.
+    variance = np.where(sampled, variance, OWN_VARIANCE * (1 + np.mean(weather**2)))
+    share, whole = np.maximum(share, overcast).clip(*PRIORS), sampled & (overcast > 0.5)
+    return Model(projection, level, design, steps, variance, share, whole, law, bool(size > REACH[0] or whole.any()))
+
+
+def _some_of(clear: Array, sampled: Array) -> Array:
+    """The chances of being `clear`, with the best date taken for clear if none is."""
+    return np.where(sampled & (clear == clear[sampled].max()), 1, clear) if clear.max() <= 0.5 else clear
+
+
+def _likeness(series: Array) -> Array:
+    """For each date, the mean concordance of its picture with the two most like it among its neighbours."""
+    known, pictures = np.isfinite(series[0]), np.nan_to_num(series)
+    sampled = known.any(1)
+    known, pictures = known[sampled], pictures[:, sampled]
+    pictures = (pictures - pictures.sum(2, keepdims=True) / known.sum(1, np.float32)[:, None]) * known
+    squares, pairs = np.square(pictures).sum(0), np.zeros((len(known), 2, NEIGHBOURS))
+    for lag in range(1, min(NEIGHBOURS + 1, len(known))):
+        total = (squares[lag:] * known[:-lag] + squares[:-lag] * known[lag:]).sum(1)
+        shared = 2 * np.einsum("btp,btp->t", pictures[:, lag:], pictures[:, :-lag])
+        pairs[lag:, 0, lag - 1] = pairs[:-lag, 1, lag - 1] = shared / (total + 1e-20)
+    likeness = np.zeros(len(sampled))
+    likeness[sampled] = np.sort(pairs.reshape(len(known), -1))[:, -2:].mean(1)
+    return likeness
+
+
+def _directions(misses: Array, trust: Array, blame: Array) -> tuple[Array, float, float]:
+    """The mixes of the bands in which contamination stands out most from clean `misses`: Fisher's discriminants.
+
+    With them come the share of it that raises the first, and its root mean square there.
+    """
+    judged = np.isfinite(misses[0])
+    misses, trust, blame = misses[:, judged].astype(np.float64), trust[judged], blame[judged] + 1e-6
+    squares, bands = np.square(misses).sum(0), len(misses)
+    trust = trust / (1 + squares / (4 * (squares @ trust) / (trust.sum() + 1e-9) + LEAST_SCATTER**2))
+    clean, dirty = ((misses * weight) @ misses.T / (weight.sum() + 1e-9) for weight in (trust, blame))
+    clean += np.eye(bands) * (LEAST_SCATTER**2 + 0.01 * np.trace(clean) / bands)
+    whiten = np.linalg.inv(np.linalg.cholesky(clean))
+    variances, vectors = np.linalg.eigh(whiten @ dirty @ whiten.T)
+    projection = (vectors.T @ whiten)[::-1][: len(REACH)]
+    first = projection[0] @ misses
+    above = float((blame * first**2)[first > 0].sum() / (blame @ first**2 + 1e-30))
+    projection[0] *= 1 if above > 0.5 else -1
+    return projection, min(max(above, 1 - above), SURE), float(np.sqrt(abs(variances[-1])))
+
+
+def _core(values: Array) -> tuple[Array, Array]:
+    """The middle and the standard deviation of the densest crowd in each row, even if it holds a minority.
+
+    They are read from the shortest interval that holds the share CORE of the values (Rousseeuw and Leroy, 1988).
+    """
+    ordered, count = np.sort(values), np.isfinite(values).sum(1, keepdims=True)
+    ends = np.arange(values.shape[1]) + np.ceil(CORE * count).astype(int)
+    widths = np.where(ends < count, np.take_along_axis(ordered, ends.clip(max=values.shape[1] - 1), 1) - ordered, np.inf)
+    start, width = ordered[np.arange(len(values)), widths.argmin(1)], np.nan_to_num(widths.min(1), posinf=0)
+    return start + width / 2, width / CORE_WIDTH
+
+
+def _crowds(misses: Array, projection: Array) -> tuple[Array, Array]:
+    """For each date, the mean of the `misses` of its densest crowd of pixels, and their scatter in each feature."""
+    features = np.tensordot(projection.astype(np.float32), misses, 1)
+    middle, width = _core(features[0])
+    member = np.nan_to_num(1 / (1 + np.square((features[0] - middle[:, None]) / (1.5 * width[:, None] + 1e-3))) ** 2)
+    member /= member.sum(1, keepdims=True) + 1e-9
+    offset = np.vecdot(np.nan_to_num(misses), member)
+    others = np.nan_to_num(features[1:] - (projection[1:] @ offset)[..., None])
+    return offset, np.vstack([width, np.sqrt(np.vecdot(others**2, member))])
+
+
+def _law(features: Array, thick: Array, trust: Array, side: float) -> Law:
+    """The law whose opaque values are the commonest among the `thick` contamination."""
+    if not thick.any():
+        return Law(side, np.zeros(len(features), np.float32), np.ones(len(features), np.float32), 0.0)
+    centre, width = (each.astype(np.float32) for each in _core(features[:, thick]))
+    width = np.maximum(width, 1)
+    near = np.nan_to_num(Law(side, centre, 2 * width, 1.0).opaque(features))
+    return Law(side, centre, width, 1 - float(np.vdot(near, trust) / (near.sum() + 1e-30)))
+
+
+def _overcast_prior(overcast: Array, masked: Array, sampled: Array) -> Array:
+    """A line through the dates' chances against their `masked` shares, drawn toward 0 by two clear dates."""
+    design = np.stack([np.ones(len(masked)), masked], 1)
+    known = design[sampled]
+    return (design @ np.linalg.solve(known.T @ known + 2 * np.eye(2), known.T @ overcast[sampled])).clip(
+        *OVERCAST_PRIORS
+    )
