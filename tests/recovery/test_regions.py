@@ -57,11 +57,12 @@ def test_seasons_and_lasting_change_are_kept(date):
     assert not found(observed).any()
 
 
-def test_an_overcast_date_is_named_and_kept():
+def test_an_overcast_date_is_named_and_rejected():
     observed = TRUTH.copy()
     observed[..., 7] = 0.5 + 0.5 * scene(SHAPE[:3], 5)
-    dates, (warning,) = learn_dates(Cube(observed, AXES), 1.0)
-    assert ": 7 (" in warning and not find_regions(observed, dates).any()
+    monitor = Monitor()
+    mask = screened(observed, monitor=monitor).mask(4)
+    assert ": 7 (" in monitor.journal.notes[0] and mask[..., 7].all() and not np.delete(mask, 7, 3).any()
 
 
 def test_blocks_find_what_the_whole_does_though_a_cloud_covers_one():
