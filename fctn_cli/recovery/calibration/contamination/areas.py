@@ -4,12 +4,12 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import in_pieces
-from fctn_cli.recovery.calibration.contamination.courses import between, fitted
-from fctn_cli.recovery.calibration.contamination.learning import OWN_VARIANCE, PRIORS, Model
+from fctn_cli.recovery.calibration.contamination.courses import changes, fitted
+from fctn_cli.recovery.calibration.contamination.learning import PRIORS, Model
 from fctn_cli.recovery.pictures import blurred
 
 PASSES = 3
-MARGIN = 3 * (PASSES - 1) + 2  # pixels: nothing further away changes what is found at one
+MARGIN = 3 * (PASSES - 1) + 4  # pixels: nothing further away changes what is found at one
 MASKED, MASKED_CHANCE = 0.3, 0.8  # a masked neighbour counts as that much of a sample with that chance
 DATE_WEIGHT = 0.1  # of the date's share, beside neighbours whose weights sum to 1
 FEW, WILD = 5, 9  # a pixel's variance is pooled with FEW usual samples, and one sample adds at most WILD times that
@@ -42,8 +42,10 @@ def find_areas(features: Array, model: Model) -> Array:
         prior[dates] = ((total + DATE_WEIGHT * share[dates]) / (blurred(weight, 1, 2) + DATE_WEIGHT)).clip(*PRIORS)
 
     def decide(dates: slice) -> Array:
-        votes = blurred(known[dates] * (chance[dates] - 0.5), 1) + 1e-3 * (prior[dates] - 0.5)
-        return blurred((votes > 0).astype(np.float32), 1) > 0
+        """An area needs a majority of neighbours, of which masked ones may be some. It goes on under the mask."""
+        agreed = blurred(np.where(known[dates], chance[dates], seen), 1) > 0.5
+        rim = blurred((agreed & known[dates] & (chance[dates] > 0.5)).astype(np.float32), 1)
+        return np.where(known[dates], rim, blurred(rim, 2)) > 0
 
     for turn in range(PASSES):
         if turn:
@@ -54,7 +56,7 @@ def find_areas(features: Array, model: Model) -> Array:
 
 def _spread(anomaly: Array, trust: Array, model: Model) -> Array:
     """How many times the usual variance each pixel has, as fields and edges change more than forests do."""
-    squares = np.square(anomaly - between(anomaly, trust > 0.5, model.steps)).mean(0)
-    squares *= (OWN_VARIANCE / model.variance).astype(np.float32)[:, None]
+    squares = np.square(changes(anomaly, trust > 0.5, model.steps)).mean(0)
+    squares /= model.variance.astype(np.float32)[:, None]
     trust = trust * np.isfinite(squares)
-    return np.maximum((np.vecdot(np.fmin(squares, WILD), trust, axis=0) + FEW) / (trust.sum(0) + FEW), 1)
+    return np.maximum(((np.fmin(squares, WILD) * trust).sum(0) + FEW) / (trust.sum(0) + FEW), 1)

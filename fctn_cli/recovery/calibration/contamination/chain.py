@@ -14,7 +14,7 @@ from fctn_cli.arrays import Array
 from fctn_cli.compiled import vector_kernel
 
 REACH = (6.0, 2.0, 2.0)  # the scale of contamination in each feature, in units of the clean samples' scatter
-JUMP = 0.02  # for each feature, the chance of a lasting change from one date to the next
+JUMP = 0.05  # the chance of a lasting change from one date to the next
 FIRST_STEP = 16.0  # the first sample is compared with the pixel's usual value, as if that lay this many steps back
 STATES, UNLIKELY = 12, 1e-9  # the candidates for the last clean date that are followed, and the least share of one
 
@@ -32,6 +32,7 @@ class Law:
     centre: Array
     width: Array
     telling: float
+    lingers: int = 0  # the dates for which it may stay as it is, as a passing object does and no cloud
 
     def opaque(self, features: Array) -> Array:
         """The density of opaque contamination at the `features`, which lie along the first axis."""
@@ -53,13 +54,21 @@ class Law:
         chance = np.array(np.broadcast_to(prior, anomaly.shape[1:]), np.float32, order="C")
         arrays = (np.ascontiguousarray(each, np.float32) for each in (anomaly, self.opaque(features)))
         vectors = (np.array(each, np.float64) for each in (steps, variance, spread, REACH[: len(anomaly)]))
-        _forward_backward(chance, *arrays, *vectors, self.side)
+        _forward_backward(chance, *arrays, *vectors, self.side, self.lingers)
         return chance
 
 
 @vector_kernel
 def _forward_backward(
-    chance: Array, series: Array, opaque: Array, steps: Array, variance: Array, spread: Array, reach: Array, side: float
+    chance: Array,
+    series: Array,
+    opaque: Array,
+    steps: Array,
+    variance: Array,
+    spread: Array,
+    reach: Array,
+    side: float,
+    lingers: int,
 ) -> None:
     """Turn the prior `chance` into the posterior. Clean differences follow Student's law with 4 degrees of freedom."""
     features, dates, pixels = series.shape
@@ -67,16 +76,22 @@ def _forward_backward(
     shares, clean, dirty = np.empty((dates, STATES)), np.empty((dates, STATES)), np.empty((dates, STATES))
     share, later = np.empty(STATES), np.empty(STATES)
     last, taken = np.empty(STATES, np.int64), np.empty(dates, np.int64)
-    height, jump = 1.0, 1.0
+    height = 1.0
     for k in range(features):
-        height, jump = height / reach[k], jump * JUMP
+        height /= reach[k]
     for pixel in range(pixels):
         for slot in range(STATES):
             share[slot], last[slot] = slot == 0, -1
+        previous = -1
         for date in range(dates):
             if math.isnan(series[0, date, pixel]):
                 continue
             prior, fresh, total, weakest = chance[date, pixel], 0.0, 1e-300, 0
+            moved, stayed = 0.0, 0.0
+            if lingers > 0 and previous >= 0:
+                for k in range(features):
+                    moved += (series[k, date, pixel] - series[k, previous, pixel]) ** 2
+                stayed = (1 + moved / 4) ** (-2 - features / 2)
             for slot in range(STATES):
                 shares[date, slot] = share[slot]
                 if share[slot] > 0:
@@ -85,24 +100,29 @@ def _forward_backward(
                         change = series[k, date, pixel] - (series[k, before, pixel] if before >= 0 else 0.0)
                         near, far = near + change * change, far + change * change / (reach[k] * reach[k])
                     apart = max(steps[date] - steps[before], 1.0) if before >= 0 else FIRST_STEP
-                    scale = variance[date] + variance[before if before >= 0 else date]
+                    scale = (variance[date] + variance[before if before >= 0 else date]) / 2
                     scale *= spread[pixel] * math.sqrt(apart)
                     near, far = 1 / (1 + near / (4 * scale)), math.sqrt(1 / (1 + far))
                     narrow, broad, root = near * near, height * far, math.sqrt(near / scale)
                     for _ in range(features):
                         narrow, broad = narrow * root, broad * far
-                    clean[date, slot] = (1 - prior) * (narrow + jump * broad)
-                    dirty[date, slot] = prior * ((side if change > 0 else 1 - side) * broad + opaque[date, pixel] / 2)
+                    clean[date, slot] = (1 - prior) * (narrow + (JUMP if before >= 0 else 1.0) * broad)
+                    density = (side if change > 0 else 1 - side) * broad + opaque[date, pixel] / 2
+                    dirty[date, slot] = prior * density * (1 - near)  # what changes nothing is no contamination
+                    if 0 <= before < previous and date - before <= lingers:
+                        dirty[date, slot] += stayed * (1 - far * far) * (1 + prior) / 2
                     fresh += share[slot] * clean[date, slot]
                     share[slot] *= dirty[date, slot]
                     total += share[slot]
                 if share[slot] < share[weakest]:
                     weakest = slot
-            share[weakest], last[weakest], taken[date], total = fresh, date, weakest, total + fresh
+            share[weakest], last[weakest], taken[date] = fresh, date, weakest
+            total, previous = total + fresh, date
             for slot in range(STATES):
                 share[slot] = share[slot] / total if share[slot] > UNLIKELY * total else 0.0
         for slot in range(STATES):
-            later[slot] = share[slot] > 0
+            # What lingers to the end was not seen to pass.
+            later[slot] = (share[slot] > 0) * (JUMP if lingers and last[slot] < previous - 1 else 1.0)
         for date in range(dates - 1, -1, -1):
             if math.isnan(series[0, date, pixel]):
                 continue

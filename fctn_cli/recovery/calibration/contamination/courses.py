@@ -29,15 +29,29 @@ def fitted(design: Array, series: Array, weight: Array) -> Array:
 
 def between(series: Array, trusted: Array, steps: Array) -> Array:
     """Linear interpolation from the `trusted` dates before and after each, itself left out. NaN if there is none."""
-    dates, pixels = trusted.shape
-    here = np.arange(dates, dtype=np.int32)[:, None]
-    before, after = np.full(trusted.shape, -1, np.int32), np.full(trusted.shape, dates, np.int32)
-    np.maximum.accumulate(np.where(trusted, here, -1)[:-1], out=before[1:])
-    np.minimum.accumulate(np.where(trusted, here, dates)[:0:-1], out=after[-2::-1])
-    before, after = np.where(before < 0, after, before), np.where(after == dates, before, after)
-    alone, before, after = before == dates, before.clip(0, dates - 1), after.clip(0, dates - 1)
-    steps = steps.astype(np.float32)
-    start = steps[before]
+    last, steps = len(trusted) - 1, steps.astype(np.float32)
+    before, after = _previous(trusted), last - _previous(trusted[::-1])[::-1]
+    before, after = np.where(before < 0, after, before), np.where(after > last, before, after)
+    alone, before, after = before > last, before.clip(0, last), after.clip(0, last)
+    start, low = steps[before], _at(series, before)
     share = np.where(alone, np.nan, (steps[:, None] - start) / np.where(after > before, steps[after] - start, 1))
-    low, high = (series.reshape(len(series), -1).take(at * pixels + np.arange(pixels), 1) for at in (before, after))
-    return low + (high - low) * share
+    return low + (_at(series, after) - low) * share
+
+
+def changes(series: Array, trusted: Array, steps: Array) -> Array:
+    """Each `trusted` sample less the last one before it, as if over one step: the variance grows as the lag's root."""
+    before, steps = _previous(trusted), steps.astype(np.float32)
+    lag = np.where(trusted & (before >= 0), np.maximum(steps[:, None] - steps[before], 1), np.nan)
+    return (series - _at(series, before)) / np.sqrt(np.sqrt(lag))
+
+
+def _previous(trusted: Array) -> Array:
+    """The last `trusted` date before each, or -1."""
+    before = np.full(trusted.shape, -1, np.int32)
+    np.maximum.accumulate(np.where(trusted, np.arange(len(trusted), dtype=np.int32)[:, None], -1)[:-1], out=before[1:])
+    return before
+
+
+def _at(series: Array, dates: Array) -> Array:
+    pixels = series.shape[-1]
+    return np.asarray(series.reshape(len(series), -1).take(dates * pixels + np.arange(pixels), 1))

@@ -4,21 +4,22 @@ This is the EM algorithm. It judges on two levels, by the same chain: each date'
 which finds overcast dates, and each pixel's departure from that level, which finds areas.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.contamination.chain import REACH, Law
-from fctn_cli.recovery.calibration.contamination.courses import between, fitted, seasons
-from fctn_cli.recovery.calibration.medians import MAD_TO_SD, median
+from fctn_cli.recovery.calibration.contamination.courses import between, changes, fitted, seasons
+from fctn_cli.recovery.calibration.medians import median, spread
 
 ROUNDS = 5
 CORE, CORE_WIDTH = 0.3, 0.77  # the share of a picture that must be clear, and its width under a unit normal law
 LEAST_SCATTER = 0.002  # of a band's range, so that a scene without noise may still change a little
-OWN_VARIANCE = 2 / 3  # the share of a sample's squared distance from the line between its neighbours that is its own
 WIDEST = 4  # times the usual variance: a date that scatters more is patchy, and not noisy
 NEIGHBOURS = 6  # dates on each side, among which a date's likes are sought
+WEATHER = 0.8  # of the changes in level between the clearer half of the dates is no haze
+LINGERS = 5  # without dates the pictures are taken for a camera's frames, which an object stays in for several
 SURE = 0.99  # no side is ruled out, as shadows lie on the other
 PRIORS = 0.003, 0.97  # the range of a sample's prior chance, so that its own value can always overrule it
 OVERCAST_PRIORS = 0.01, 0.8  # and that of a date's
@@ -54,35 +55,40 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
     # Clouds hide the pattern that clear dates share. So even where most dates are cloudy, this half is the clearer.
     likeness = _likeness(series) * (1 - masked)
     clear = np.where(likeness >= np.median(likeness[sampled]), 1, 0.02) * sampled
+    anchors = clear > 0.5  # they alone measure the weather: each date rejected would lower it, and so reject more
+    signs = np.stack([np.ones(len(masked)), masked, 2 * (1 - likeness)], 1)
     trust, level = (known * clear[:, None]).astype(np.float32), np.nan_to_num(median(series))
     level = np.where(clear > 0.5, level, sum(expected(level, clear)))
     share, overcast, blame = np.full(len(known), 0.1), np.full(len(known), 0.1), 1.5 - trust
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         anomaly = series - level[..., None]
         anomaly -= fitted(design, anomaly, trust)
         misses = anomaly - between(anomaly, trust > 0.5, steps)
         projection, side, size = _directions(misses, trust, blame)
         offset, scatter = _crowds(misses, projection)
-        unit = np.maximum(median(scatter[:, clear > 0.5]), LEAST_SCATTER * np.linalg.norm(projection, axis=1))
+        least = LEAST_SCATTER * np.linalg.norm(projection, axis=1)
+        scatter /= np.maximum(median(scatter[:, clear > 0.5]), least)[:, None]
+        anomaly = np.tensordot(projection.astype(np.float32), anomaly - offset[..., None], 1)
+        unit = np.fmax(_step(anomaly, (trust > 0.5) & (clear > 0.5)[:, None], steps), least)
         projection, size, own = (projection / unit[:, None]).astype(np.float32), size / unit[0], level + offset
         features = np.tensordot(projection, series, 1)
         thick = (trust < 0.5) & (np.tensordot(projection[0], misses, 1) > max(size, REACH[0]) / 2)
-        law = _law(features, thick, trust, side)
+        law = _law(features, thick & (turn > 0), trust, side)  # the first trust is no evidence
+        law = replace(law, lingers=LINGERS * (days is None))
 
-        season, around = expected(own, clear)
-        departure = np.where(sampled, projection @ (own - season), np.nan)
-        weather = np.maximum(MAD_TO_SD * median(np.abs(departure - projection @ around)[:, clear > 0.5]), 1)[:, None]
-        overcast = law.in_units(weather[:, 0]).chance(
+        departure = np.where(sampled, projection @ (own - expected(own, clear)[0]), np.nan)
+        weather = np.fmax(WEATHER * _step(departure[..., None], anchors[:, None], steps), 1)[:, None]
+        overcast = replace(law.in_units(weather[:, 0]), side=SURE, lingers=0).chance(
             (projection @ own / weather)[..., None],
             (departure / weather)[..., None],
-            _overcast_prior(overcast, masked, sampled)[:, None],
+            _overcast_prior(overcast, signs, sampled)[:, None],
             steps,
-            np.full(len(known), OWN_VARIANCE),
+            np.ones(len(known)),
             np.ones(1),
         )[:, 0]
         clear = _some_of((1 - overcast) * sampled, sampled)
         level = np.where(clear > 0.5, own, sum(expected(own, clear))).astype(np.float32)
-        variance = OWN_VARIANCE * np.where(clear > 0.5, np.mean((scatter / unit[:, None]) ** 2, 0).clip(1, WIDEST), 1)
+        variance = np.where(clear > 0.5, np.mean(scatter**2, 0).clip(1, WIDEST), 1)
 
         anomaly = features - (projection @ level)[..., None]
         anomaly -= fitted(design, anomaly, trust * clear[:, None].astype(np.float32) + np.float32(1e-4) * known)
@@ -91,9 +97,14 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
         share, trust = blame.sum(1) / np.maximum(known.sum(1), 1), known - blame
         clear = _some_of(clear * (1 - 0.9 * share), sampled)
     # A date that the sample missed has only an expected level.
-    variance = np.where(sampled, variance, OWN_VARIANCE * (1 + np.mean(weather**2)))
+    variance = np.where(sampled, variance, 1 + np.mean(weather**2))
     share, whole = np.maximum(share, overcast).clip(*PRIORS), sampled & (overcast > 0.5)
     return Model(projection, level, design, steps, variance, share, whole, law, bool(size > REACH[0] or whole.any()))
+
+
+def _step(anomaly: Array, trusted: Array, steps: Array) -> Array:
+    """In each feature, the standard deviation of the change from one `trusted` sample to the next. NaN if unknown."""
+    return spread(changes(anomaly, trusted, steps).reshape(len(anomaly), -1))
 
 
 def _some_of(clear: Array, sampled: Array) -> Array:
@@ -144,7 +155,9 @@ def _core(values: Array) -> tuple[Array, Array]:
     """
     ordered, count = np.sort(values), np.isfinite(values).sum(1, keepdims=True)
     ends = np.arange(values.shape[1]) + np.ceil(CORE * count).astype(int)
-    widths = np.where(ends < count, np.take_along_axis(ordered, ends.clip(max=values.shape[1] - 1), 1) - ordered, np.inf)
+    widths = np.where(
+        ends < count, np.take_along_axis(ordered, ends.clip(max=values.shape[1] - 1), 1) - ordered, np.inf
+    )
     start, width = ordered[np.arange(len(values)), widths.argmin(1)], np.nan_to_num(widths.min(1), posinf=0)
     return start + width / 2, width / CORE_WIDTH
 
@@ -170,10 +183,8 @@ def _law(features: Array, thick: Array, trust: Array, side: float) -> Law:
     return Law(side, centre, width, 1 - float(np.vdot(near, trust) / (near.sum() + 1e-30)))
 
 
-def _overcast_prior(overcast: Array, masked: Array, sampled: Array) -> Array:
-    """A line through the dates' chances against their `masked` shares, drawn toward 0 by two clear dates."""
-    design = np.stack([np.ones(len(masked)), masked], 1)
-    known = design[sampled]
-    return (design @ np.linalg.solve(known.T @ known + 2 * np.eye(2), known.T @ overcast[sampled])).clip(
-        *OVERCAST_PRIORS
-    )
+def _overcast_prior(overcast: Array, signs: Array, sampled: Array) -> Array:
+    """The regression of the dates' chances on their `signs`, such as the masked share, with a ridge of two dates."""
+    known = signs[sampled]
+    slopes = np.linalg.solve(known.T @ known + 2 * np.eye(signs.shape[1]), known.T @ overcast[sampled])
+    return (signs @ slopes).clip(*OVERCAST_PRIORS)
