@@ -15,8 +15,8 @@ from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.folders import matches, zarr_marker
 from fctn_cli.files.formats import table
 from fctn_cli.files.registry import format_of_input
+from fctn_cli.files.stacks.candidates import listed
 from fctn_cli.files.stacks.listing import PICTURES, data_within, is_data, is_folder, kind_of
-from fctn_cli.files.stacks.members import listed
 from fctn_cli.files.stacks.names import has_date
 
 DEEPEST = 3  # archives within archives, as of an order that holds products that hold compressed files

@@ -9,7 +9,8 @@ from fctn_cli.files.access.reading import Stored, shape_text
 from fctn_cli.files.aligning.grids import MapGrid, joined
 from fctn_cli.files.aligning.scene import Move
 from fctn_cli.files.header import Header
-from fctn_cli.files.stacks.members import Member, listed
+from fctn_cli.files.stacks.candidates import listed
+from fctn_cli.files.stacks.members import Member
 from fctn_cli.files.stacks.request import StackRequest
 
 

@@ -15,7 +15,8 @@ from fctn_cli.files.access.regions import blocks
 from fctn_cli.files.header import Header
 from fctn_cli.files.lineup import PLANE, Misfit, by_place, by_shape
 from fctn_cli.files.metadata import GAINS
-from fctn_cli.files.stacks.members import Member, listed
+from fctn_cli.files.stacks.candidates import listed
+from fctn_cli.files.stacks.members import Member
 from fctn_cli.files.stacks.names import band_key, bands_of
 from fctn_cli.files.stacks.request import StackRequest
 

@@ -12,7 +12,8 @@ from fctn_cli.cube import DATE_UNITS
 from fctn_cli.errors import InputError
 from fctn_cli.files.labels import dates
 from fctn_cli.files.stacks import names
-from fctn_cli.files.stacks.members import Member, listed, wanted_bands
+from fctn_cli.files.stacks.candidates import listed, wanted_bands
+from fctn_cli.files.stacks.members import Member
 from fctn_cli.files.stacks.request import StackRequest
 
 Days = tuple[float, ...]

@@ -10,7 +10,7 @@ from fctn_cli.arrays import Array, Grid, Mapped, Region, slabs, spelled_out
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, undeclared_nodata
 from fctn_cli.files.joint import JointHeader, split
-from fctn_cli.files.stacks.members import listed
+from fctn_cli.files.stacks.candidates import listed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
 

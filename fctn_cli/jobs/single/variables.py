@@ -10,8 +10,8 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import Header, OpenCube, check_measurements, is_stack, list_datasets, shape_text, split_mask_name
 from fctn_cli.files.joint import JointCube
 from fctn_cli.files.labels.angles import name_of_angle, period_of_units
+from fctn_cli.files.stacks.candidates import listed
 from fctn_cli.files.stacks.listing import data_files
-from fctn_cli.files.stacks.members import listed
 from fctn_cli.files.stacks.names import layer_of
 from fctn_cli.files.stacks.request import StackRequest
 from fctn_cli.files.variables import several_variables
