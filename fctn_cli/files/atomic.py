@@ -113,8 +113,9 @@ def together(paths: Iterable[Path], outdated: Iterable[Path] = ()) -> Iterator[N
 
     The `outdated` files, which describe what is replaced, are then removed. Within another such block, that one counts.
     """
-    if _change.get():
+    if outer := _change.get():
         yield
+        outer.outdated += map(_place, outdated)
         return
     change = _Change(set(map(_place, paths)), list(map(_place, outdated)))
     token = _change.set(change)

@@ -68,11 +68,7 @@ def bare_name(path: Path) -> str:
 def _survey(path: Path) -> tuple[Path, list[Path], set[Path]]:
     """Return the folder that the view stands for, what it shows of that, and the files there to be unpacked."""
     if path.is_file():
-        start = signatures.start_of(path)
-        read_in_place = start.startswith(signatures.GZIP) and (
-            signatures.is_mrc(path, start) or signatures.is_nifti(path, start)
-        )
-        entries = [path, *_sidecars(path)] if packed.is_packed(path) and not read_in_place else []
+        entries = [path, *_sidecars(path)] if packed.is_packed(path) and not _reads_in_place(path) else []
         return path.parent, entries, set(filter(packed.is_packed, entries))
     if not (path.is_dir() or signatures.is_glob(path)) or zarr_marker(path):
         return path, [], set()
@@ -80,13 +76,23 @@ def _survey(path: Path) -> tuple[Path, list[Path], set[Path]]:
     if not (found := set(_downloads(entries))):
         return path, [], found
     if path.is_dir():
-        if any(file not in found for file in data_within(path)) or format_of_input(path).name == "dicom":
+        plain = set(data_within(path)) - found
+        if any(map(_is_scene, plain)) or len(plain) > len(found) or format_of_input(path).name == "dicom":
             # Beside data, an archive may be a backup or anything else, unless its name is a scene's or a data file's.
             found = {file for file in found if has_date(str(file.relative_to(path))) or _names_data(file)}
         return path, entries, found
     beside = [sidecar for entry in entries for sidecar in _sidecars(entry)]
     base = next(folder for folder in path.parents if folder.is_dir())
     return base, [*entries, *beside], found | set(filter(packed.is_packed, beside))
+
+
+def _reads_in_place(file: Path) -> bool:
+    """Whether a packed file by itself is in a format that is read without unpacking."""
+    start = signatures.start_of(file)
+    is_volume = start.startswith(signatures.GZIP) and (
+        signatures.is_mrc(file, start) or signatures.is_nifti(file, start)
+    )
+    return is_volume or packed.is_npz(file)
 
 
 def _names_data(file: Path) -> bool:
@@ -187,7 +193,7 @@ def _only_dataset(view: Path) -> Path:
     if format_of_input(view).name == "dicom":
         return view
     files = inside if len(inside) == 1 else list(data_within(view))
-    if len(files) != 1:
+    if len(files) != 1 or len(files[0].relative_to(view).parts) > 2:  # a product is a folder, even of one band
         return view
     packed.fetch(files[0])
     return files[0]

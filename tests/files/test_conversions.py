@@ -303,3 +303,13 @@ def test_a_nifti_s_sidecars_come_along(tmp_path, rewrite):
         assert len(check_output(tmp_path / "other.nii", cube.header)) == 4
         write_cube(tmp_path / "part.nii", np.ones((4, 5, 6, 2)), cropped(cube.header, np.s_[0:4, 0:5, 0:6, 1:3]))
     assert [(tmp_path / f"part{end}").read_text() for end in (".bval", ".bvec")] == ["1000 2000\n", "1 0\n0 1\n0 0\n"]
+
+
+def test_a_replaced_volume_s_tables_go_with_it(tmp_path):
+    plain = Header.of_array(values := np.ones((4, 5, 6, 2)))
+    write_cube(tmp_path / "a.nii", values, plain.with_metadata(sidecars={".bval": "0 1000", ".bvec": "0 1\n0 0\n0 0"}))
+    write_cube(tmp_path / "a.nii", values, plain.with_metadata(sidecars={".bval": "0 2000"}))
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["a.bval", "a.nii"]
+    for _ in range(2):  # this one has the same stem, and the table is the other's
+        write_cube(tmp_path / "a.nii.gz", values, plain)
+    assert (tmp_path / "a.bval").read_text() == "0 2000\n"

@@ -128,6 +128,13 @@ def test_an_archive_s_name_gives_the_date_and_archives_may_nest():
         assert cube.axes[2].coordinates == DAYS and [file.name for file in cube.files] == ["order.zip"]
 
 
+def test_a_zipped_product_takes_the_flags_of_a_folder(read):
+    root = safe_product("made", DATES[0], picture(0))
+    for file in (*root.rglob("*B08*"), *root.rglob("*SCL*")):
+        file.unlink()
+    assert_allclose(read(archived("made", "product.zip"), bands="B04").squeeze(), picture(0) / 1e4)
+
+
 def test_archives_beside_loose_scenes(read):
     for k, day in enumerate(DATES):
         raster(f"in/ndvi_{day}.tif", picture(k))

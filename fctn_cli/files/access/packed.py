@@ -44,7 +44,7 @@ def is_packed(path: Path) -> bool:
     except OSError:  # whoever reads it will say why
         return False
     if start.startswith(b"PK\3\4"):
-        wrapped = not _is_npz(path)
+        wrapped = bool(ENDINGS.search(path.name)) or not is_npz(path)
     else:
         compressed = re.match(rb"\x1f\x8b\x08|BZh[1-9]1AY&SY|\xfd7zXZ", start) and not path.name.lower().endswith(
             ".nii.gz"
@@ -57,7 +57,7 @@ def _is_tar(start: bytes) -> bool:
     return start[257:262] == b"ustar"
 
 
-def _is_npz(path: Path) -> bool:
+def is_npz(path: Path) -> bool:
     if path.suffix.lower() == ".npz":
         return True
     with suppress(zipfile.BadZipFile, OSError, ValueError, NotImplementedError), zipfile.ZipFile(path) as archive:

@@ -32,8 +32,8 @@ def as_signal(header: Header) -> Header:
     if is_signal(header.dataset) and header.format == "hdf5":
         return header
     root = f"Experiments/{(header.dataset or 'data').rpartition('/')[2]}"
-    groups: dict[str, Any] = {root: {"package": ""}}
-    groups |= {f"{root}/{name}": {} for name in ("metadata/General", "metadata/Signal", "original_metadata")}
+    groups: dict[str, Any] = {f"{root}/{name}": {} for name in ("metadata/Signal", "original_metadata")}
+    groups[f"{root}/metadata/General"] = {"title": root.partition("/")[2]}
     signal = 1 if header.axes[-1] == "band" else 2  # spectra, or else pictures
     for index, length in enumerate(header.shape):
         axis = header.axis(index)

@@ -145,9 +145,16 @@ def _new_sidecars(path: Path, header: Header) -> dict[Path, bytes]:
     return {file: text for file, text in texts.items() if not (file.is_file() and file.read_bytes() == text)}
 
 
+def _outdated_tables(path: Path, header: Header) -> list[Path]:
+    """Return the b-values and directions of the volume that `path` replaces, if the new one has no such table."""
+    tables = sidecars.paths_of(path, {".bval", ".bvec"} - header.metadata.get("sidecars", {}).keys())
+    sharing = [twin for twin in sidecars.volumes_like(path) if twin.exists()]
+    return list(tables.values()) if sharing == [path] else []
+
+
 def write(result: Result) -> None:
     beside = _new_sidecars(result.path, result.header)
-    with together([result.path, *beside]):
+    with together([result.path, *beside], _outdated_tables(result.path, result.header)):
         _write_volume(result)
         for path, text in beside.items():
             with atomic_path(path) as temporary:

@@ -12,8 +12,16 @@ _TEXT = "latin-1"  # which gives back any bytes as they were
 
 
 def paths_of(volume: Path, endings: Iterable[str] = MEANINGS) -> dict[str, Path]:
-    stem = re.sub(r"(\.nii|\.img|\.hdr)?(\.gz)?$", "", volume.name, count=1, flags=re.IGNORECASE)
-    return {ending: volume.with_name(stem + ending) for ending in MEANINGS if ending in endings}
+    return {ending: volume.with_name(_stem(volume) + ending) for ending in MEANINGS if ending in endings}
+
+
+def volumes_like(volume: Path) -> list[Path]:
+    """Return the names under which a volume would have the same sidecars as this one."""
+    return [volume.with_name(_stem(volume) + ending) for ending in (".nii", ".nii.gz", ".img")]
+
+
+def _stem(volume: Path) -> str:
+    return re.sub(r"(\.nii|\.img|\.hdr)?(\.gz)?$", "", volume.name, count=1, flags=re.IGNORECASE)
 
 
 def read(volume: Path) -> dict[str, str]:

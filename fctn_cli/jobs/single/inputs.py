@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fctn_cli.files import OpenCube, is_stack, lined_up, list_datasets, open_cube, split_mask_name
 from fctn_cli.files.aligning.grids import MapGrid
+from fctn_cli.files.downloads import as_unpacked
 from fctn_cli.files.mosaics import opened_as_bands
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import available_memory
@@ -55,11 +56,12 @@ def announce(settings: Settings, cube: OpenCube, missing_share: float) -> None:
 def open_reference(settings: Settings, cube: OpenCube) -> OpenCube:
     """The truth, as FILE or FILE:DATASET, lined up with `cube`. A folder is read with the input's flags."""
     path, dataset = split_mask_name(str(settings.reference))
-    held = [name for name, _, _ in list_datasets(path)]
-    stack = is_stack(path)
-    if dataset is None and (stack or settings.dataset in held):
-        dataset = settings.dataset
-    with ExitStack() as resources:
+    # A download is unpacked once for all three looks at it.
+    with as_unpacked(Path(path).absolute(), _scratch(settings)), ExitStack() as resources:
+        held = [name for name, _, _ in list_datasets(path)]
+        stack = is_stack(path)
+        if dataset is None and (stack or settings.dataset in held):
+            dataset = settings.dataset
         reference = open_cube(
             path,
             dataset=dataset,
