@@ -24,11 +24,12 @@ from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, is_wavelengths, role_named, roles_of_labels
 from fctn_cli.files.formats import hyperspy
 from fctn_cli.files.header import Header
-from fctn_cli.files.labels import cf
+from fctn_cli.files.labels import cf, eos
 from fctn_cli.files.metadata import stated
 
 CHUNK_CACHE_BYTES = 1 << 24  # neighbouring tiles share chunks, which are then inflated once
 _LOSSY_FILTERS = {h5py.h5z.FILTER_SCALEOFFSET, 32013, 32017, 32024, 32028}  # and ZFP, SZ, SZ3, SPERR
+_EOS_GROUP = "HDFEOS INFORMATION"
 _SCALE_BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
@@ -76,7 +77,15 @@ def read(request: Request) -> Stored:
     header = _labelled(
         Header("hdf5", dataset.shape, (), dataset.dtype.str, dataset=name, metadata=metadata), dataset, spectral
     )
+    if name.startswith("HDFEOS/GRIDS/") and "geotransform" not in header.metadata:
+        header = eos.labelled(header, {"StructMetadata": _eos_structure(file)})
     return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
+
+
+def _eos_structure(file: h5py.File) -> str:
+    linked = isinstance(file.get(_EOS_GROUP, getlink=True), h5py.HardLink)
+    text = _sibling(file[_EOS_GROUP], "StructMetadata.0") if linked else None
+    return "" if text is None or text.external else attrs.text_of(text[()])
 
 
 def _group_attributes(file: h5py.File, name: str) -> dict[str, Any]:

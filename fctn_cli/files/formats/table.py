@@ -258,7 +258,8 @@ def input_suffixes() -> set[str]:
 
 def suffix_of(path: Path) -> str:
     """Return the suffix in lower case, with both parts of one like `.nii.gz`."""
-    known = [suffix for entry in FORMATS for suffix in entry.suffixes if path.name.lower().endswith(suffix)]
+    name = path.name.lower()
+    known = [suffix for entry in FORMATS for suffix in entry.suffixes if name.endswith(suffix)]
     return max(known, key=len, default=path.suffix.lower())
 
 
@@ -274,10 +275,11 @@ def format_of_input(path: Path) -> Format:
         start = file.read(signatures.LENGTH)
     if not start:
         raise InputError(f"{path.name} is empty (0 bytes). Copy or export it again.")
-    named = next((entry for entry in reversed(FORMATS) if suffix_of(path) in entry.suffixes), None)
+    suffix = suffix_of(path)
+    named = next((entry for entry in reversed(FORMATS) if suffix in entry.suffixes), None)
     envi = next(entry for entry in FORMATS if entry.name == "envi")
     # Raw values can begin with any format's magic bytes. But a picture beside a header of the same name is a picture.
-    for entry in (envi, *FORMATS) if suffix_of(path) in ("", *envi.suffixes) else FORMATS:
+    for entry in (envi, *FORMATS) if suffix in ("", *envi.suffixes) else FORMATS:
         if entry.recognises(path, start) and (entry is not envi or named in (None, envi)):
             return entry
     raise InputError(f"{path.name} {_why_unreadable(start, named)}.")

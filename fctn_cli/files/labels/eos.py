@@ -19,8 +19,11 @@ def labelled(header: Header, attributes: Mapping[str, Any]) -> Header:
     )
     if (day := _date(core)) is not None:
         header = header.with_metadata(date=dates.text(day))
-    name = str(header.dataset)
+    name = str(header.dataset).rpartition("/")[2]
     for grid in re.findall(r"(?<!END_)GROUP=GRID_\d+\s(.*?)END_GROUP=GRID_\d+", structure, re.DOTALL):
+        own = re.findall(r"GRIDS/(.*?)/", str(header.dataset))  # HDF-EOS5 has a group for each grid
+        if own and f'GridName="{own[0]}"' not in grid:
+            continue
         if field := re.search(rf'DataFieldName="{re.escape(name)}".*?DimList=\((.*?)\)', grid, re.DOTALL):
             return _on_grid(header, dict(re.findall(r"(\w+)=(.*)", grid)), re.findall(r'"(.*?)"', field[1]))
     return header
@@ -41,7 +44,7 @@ def _on_grid(header: Header, fields: dict[str, str], dimensions: list[str]) -> H
     corners = [*numbers("UpperLeftPointMtrs"), *numbers("LowerRightMtrs")]
     if len(corners) != 4 or len(dimensions) != len(header.shape) or not {"XDim", "YDim"} <= set(dimensions):
         return header
-    kind = fields.get("Projection", "").strip().removeprefix("GCTP_")
+    kind = fields.get("Projection", "").strip().rpartition("GCTP_")[2]
     left, top, right, bottom = map(_degrees, corners) if kind == "GEO" else corners
     columns, rows = (header.shape[dimensions.index(name)] for name in ("XDim", "YDim"))
     roles = [

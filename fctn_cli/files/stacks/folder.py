@@ -56,7 +56,8 @@ def adapt(header: Header, target: Target) -> Header:
 def _renamed(path: PurePosixPath, suffix: str | None) -> str:
     """Return a name that stays within the folder, wherever the header came from."""
     name = "/".join(part for part in path.parts if part.strip("./"))
-    return name if suffix is None else name[: len(name) - len(table.suffix_of(Path(name)))] + suffix
+    old = table.suffix_of(Path(name))
+    return name if suffix is None else name[: len(name) - len(old) * (old in table.input_suffixes())] + suffix
 
 
 def _as_frames(header: Header, target: Target) -> Header:

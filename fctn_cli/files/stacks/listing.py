@@ -1,6 +1,7 @@
 """The files of a folder or glob that hold data, without the sidecars and previews that lie beside them."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -46,6 +47,8 @@ def is_data(path: Path) -> bool:
     suffix = table.suffix_of(path)
     if path.name.startswith(".") or suffix in (".hdr", ".frames"):
         return False
+    if _is_grib(path):
+        return True
     if not suffix or suffix in signatures.ENVI_SUFFIXES:
         return path.is_file() and bool(signatures.envi_header_of(path) or signatures.nifti_header_of(path))
     entry = next((entry for entry in table.FORMATS if suffix in entry.suffixes), None)
@@ -78,7 +81,13 @@ def data_within(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[P
 
 def kind_of(path: Path) -> str:
     suffix = table.suffix_of(path)
-    return _SAME_KIND.get(suffix, suffix)
+    return ".grib" if _is_grib(path) else _SAME_KIND.get(suffix, suffix)
+
+
+def _is_grib(path: Path) -> bool:
+    """Forecasts have names like gfs.t00z.pgrb2.0p25.f006, whose suffix is the hour."""
+    named = re.search("gri?b", path.name) and path.is_file()
+    return bool(named) and signatures.is_grib(path, signatures.start_of(path))
 
 
 def _of_one_kind(request: Request, base: Path, files: list[Path]) -> list[Path]:

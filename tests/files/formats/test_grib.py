@@ -46,16 +46,17 @@ def test_messages_are_sorted_into_variables_times_and_levels(tmp_path, rewrite, 
             assert cube.axes[3].coordinates == (DAYS[0], DAYS[0] + 0.25, DAYS[0] + 0.5)
 
 
-def test_a_folder_of_fields_with_gaps(tmp_path, rewrite, read):
+@pytest.mark.parametrize(("name", "result"), [("f{}.grb2", "f{}.tif"), ("gfs.pgrb2.f00{}", "gfs.pgrb2.f00{}.tif")])
+def test_a_folder_of_fields_with_gaps(tmp_path, rewrite, read, name, result):
     (tmp_path / "in").mkdir()
     values = np.where(np.eye(6, 8), np.nan, field(0))
     for k in range(3):
-        (tmp_path / f"in/f{9 - k}.grb2").write_bytes(
+        (tmp_path / "in" / name.format(9 - k)).write_bytes(
             message(tmp_path, np.nan_to_num(values + k, nan=9999), 24 * k, nodata=9999)
         )
     for path in (tmp_path / "in", rewrite(tmp_path / "in")):
         assert_allclose(read(path), values[..., None] + range(3), atol=0.01)
-    assert sorted(os.listdir(path)) == ["f7.tif", "f8.tif", "f9.tif"]
+    assert sorted(os.listdir(path)) == list(map(result.format, "789"))
 
 
 @pytest.mark.parametrize("lost", [3, 100, 200])

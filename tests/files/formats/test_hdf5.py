@@ -122,3 +122,19 @@ def test_a_hyperspy_signal_keeps_its_axes_and_its_groups(tmp_path, ramp, rewrite
             (signal,) = file["Experiments"].values()
             assert np.array_equal(signal["data"], ramp((5, 6, 7)))
             assert [signal["axis-2"].attrs[key] for key in ("offset", "scale", "units")] == [20, 0.5, "eV"]
+
+
+def test_an_hdf_eos5_field_lies_on_its_own_grid(tmp_path):
+    grids = "".join(
+        f'GROUP=GRID_{k}\nGridName="g{k}"\nUpperLeftPointMtrs=({k}0000000,50000000)\nLowerRightMtrs=(42000000,40000000)\n'
+        f'Projection=HE5_GCTP_GEO\nDataFieldName="ndvi"\nDimList=("YDim","XDim")\nEND_GROUP=GRID_{k}\n'
+        for k in (1, 3)
+    )
+    with h5py.File(tmp_path / "a.he5", "w") as file:
+        file["HDFEOS INFORMATION/StructMetadata.0"] = np.bytes_(grids)
+        file["HDFEOS/GRIDS/g3/Data Fields/ndvi"] = np.ones((5, 4))
+    with open_cube(tmp_path / "a.he5") as cube:
+        assert (cube.header.metadata["crs"], cube.header.metadata["geotransform"]) == (
+            "EPSG:4326",
+            [30, 3, 0, 50, 0, -2],
+        )
