@@ -10,8 +10,7 @@ import numpy as np
 from fctn_cli.files.access.attributes import from_plain
 from fctn_cli.files.header import Header
 from fctn_cli.files.metadata import Attributes, Details
-from fctn_cli.files.trees import CONTAINERS
-from fctn_cli.files.trees.tree import Tree, base, decoded, parent
+from fctn_cli.files.trees.tree import CONTAINERS, Tree, base, decoded, parent
 
 DESCRIPTION_ERRORS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 MODELS = ("NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA")

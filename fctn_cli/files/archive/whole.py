@@ -17,8 +17,7 @@ from fctn_cli.files.archive.opened import Archive, PackedCube
 from fctn_cli.files.archive.soundness import DESCRIPTION_ERRORS, check_tree
 from fctn_cli.files.formats.netcdf.coordinates import converted_layout
 from fctn_cli.files.header import Header
-from fctn_cli.files.trees import CONTAINERS
-from fctn_cli.files.trees.tree import Group, Tree, Variable, as_text, base
+from fctn_cli.files.trees.tree import CONTAINERS, Group, Tree, Variable, as_text, base
 
 
 @dataclass(frozen=True)

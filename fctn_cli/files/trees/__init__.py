@@ -9,9 +9,7 @@ from fctn_cli.files.access.failures import plain_errors
 from fctn_cli.files.access.reading import no_warnings
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.registry import format_named, suffix_of
-from fctn_cli.files.trees.tree import Tree
-
-CONTAINERS = ("netcdf", "hdf5", "zarr")  # each has a module here, with `read` and `write`
+from fctn_cli.files.trees.tree import CONTAINERS, Tree
 
 
 def read_tree(path: Path, format_name: str, resources: ExitStack) -> Tree:

@@ -17,6 +17,7 @@ from fctn_cli.files.formats.netcdf.coordinates import referenced_by
 from fctn_cli.files.labels import cf
 from fctn_cli.files.metadata import Attributes, Details
 
+CONTAINERS = ("netcdf", "hdf5", "zarr")  # each has a module here, with `read` and `write`
 NESTED = "json"  # in place of an attribute's type: its value is any JSON, as Zarr allows
 PLACES = ("lat", "lon", "latitude", "longitude")  # coordinates, even where no variable names them
 DIMENSION_ONLY = "not a netCDF variable"  # in the name of a scale by which NetCDF 4 stores a dimension
