@@ -39,9 +39,9 @@ class Ulimit:
     def memory(self) -> int:
         return max(int((1 - THREADS_SHARE) * (self.size - self.reserved)), self.size // 4)
 
-    def shortfall(self, restores: bool) -> str | None:
+    def shortfall(self, compiles: bool) -> str | None:
         """Why a job cannot run within this limit, if it cannot."""
-        least = int(self.reserved * (1 if restores else FILE_LIBRARIES)) + LEAST_BYTES
+        least = int(self.reserved * (1 if compiles else FILE_LIBRARIES)) + LEAST_BYTES
         if self.size >= least:
             return None
         return f"{self} is too little for fctn's libraries. Raise it to {least >> 10} or more, or to unlimited."

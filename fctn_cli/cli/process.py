@@ -52,7 +52,7 @@ def prepare_libraries(threads: int | None) -> None:
     if "numpy" in sys.modules:
         return
     if limit := ulimit():
-        if reason := limit.shortfall(restores=False):
+        if reason := limit.shortfall(compiles=False):
             raise InputError(reason)
         threads = 1  # each copy of OpenBLAS would reserve a buffer for each of its threads at once
         _mallopt(M_ARENA_MAX, 1)  # and glibc 64 MiB for each

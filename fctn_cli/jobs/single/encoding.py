@@ -22,6 +22,7 @@ from fctn_cli.parallel import in_pieces, threads
 from fctn_cli.resources import available_cpus, available_memory
 
 LEAST_BYTES = 32 << 20
+NUMBA_BYTES = 100 << 20  # with its compiler, which a first run needs
 THREADS_SHARE = 8  # The threads' own arrays may take one part in this many of the budget.
 NEARLY_HALF = 0.49  # of a step: an error below half of one is rounded away
 EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
@@ -34,7 +35,7 @@ def coding_budget(settings: Settings, resident: int = 0) -> int:
         raise InputError(
             f"This job needs at least {(BASE_BYTES + resident + LEAST_BYTES >> 20) + 1}M. Raise --max-memory."
         )
-    return int(0.9 * (memory - BASE_BYTES - resident))
+    return int(0.9 * max(memory - BASE_BYTES - NUMBA_BYTES - resident, LEAST_BYTES))
 
 
 @contextmanager

@@ -5,7 +5,6 @@ from fctn_cli.jobs.reports.notices import note
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.single.engine import Progress, no_progress
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.options import RESTORING
 from fctn_cli.resources import ulimit
 
 
@@ -30,7 +29,7 @@ def _within_ulimit(settings: Settings) -> Settings:
     """The settings, with no more threads or memory than a limit on address space has room for."""
     if (limit := ulimit()) is None:
         return settings
-    if reason := limit.shortfall(restores=settings.command in RESTORING):
+    if reason := limit.shortfall(compiles=True):
         raise InputError(reason)
     if (settings.threads or 0) > limit.threads:
         note(f"Taking --threads as {limit.threads}, since {limit} has no room for more.")
