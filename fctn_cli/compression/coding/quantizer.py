@@ -1,35 +1,59 @@
-"""The core's quantizer: one step for every entry, with a wider bin at zero."""
+"""The core's quantizer: one step for every entry, with a bin at zero that is widest among other zeros."""
 
 import math
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.compiled import kernel
 from fctn_cli.compression.coding.integers import MAGNITUDE_LIMIT
+from fctn_cli.compression.coding.neighbours import candidates, offsets_of
 from fctn_cli.parallel import in_pieces
 
-ROUNDING = 0.33  # Added before rounding down. Below ½ it makes more zeros, which save more than they add in error.
+# A 1 among zeros costs three times the bits of a 1 among larger integers. So the least size that is rounded to 1 falls
+# with the support: the sum of the neighbours' integers along each axis. That saves about 3% of an archive.
+THRESHOLDS = np.array([1.1, 0.9, 0.8, 0.73, 0.68, 0.64, 0.6, 0.58])
+STRONGEST_SUPPORT = 3.0  # of one neighbour
+LARGE_ROUNDING = 0.4  # Added to larger sizes before rounding down. Below ½ it saves more than it adds in error.
+ROUNDING = 0.33  # One such number for all sizes, which comes close where the neighbours are not known.
 SAMPLE_ENTRIES = 1 << 16  # Entries from which a step's error is predicted, to about 1%.
 BISECTIONS = 18  # Narrow the 47 octaves of possible steps to a part in 8000.
 
 
 def quantize(core: Array, step: float) -> tuple[Array, float]:
-    """Return the integers, and the mean by which the nonzero ones fall short of the core, in steps."""
+    """Return the integers, and the mean by which the nonzero ones fall short of the core, in steps.
+
+    `core` is in its coded shape, so that an entry's neighbours are those that will give its context.
+    """
     flat = core.reshape(-1)
     peak = max(in_pieces(lambda part: _peak(flat[part]), flat.size))
     integers = np.empty(flat.size, np.int32 if peak < step * 2**30 else np.int64)
-
-    def piece(part: slice) -> tuple[float, int]:
-        scaled = np.abs(flat[part], dtype=np.float64 if peak > step * 2**20 else None)
-        scaled /= step
-        rounded = np.floor(scaled + ROUNDING)
-        scaled -= rounded
-        nonzero = rounded > 0
-        integers[part] = np.copysign(rounded, flat[part], out=rounded)
-        return float((scaled * nonzero).sum()), int(np.count_nonzero(nonzero))
-
-    shortfall, count = np.sum(in_pieces(piece, flat.size), axis=0)
+    offsets = offsets_of(candidates(core.shape, 1, diagonals=False), core.shape)
+    sums = in_pieces(lambda part: _round(flat, part.start, part.stop, 1 / step, offsets, integers), flat.size)
+    shortfall, count = np.sum(sums, axis=0)
     return integers.reshape(core.shape), float(shortfall / max(1, count))
+
+
+@kernel
+def _round(core: Array, start: int, stop: int, scale: float, offsets: Array, integers: Array) -> tuple[float, int]:
+    """Fill in a part of `integers`. Return the nonzero ones' total shortfall, and their number."""
+    shortfall, count = 0.0, 0
+    for at in range(start, stop):
+        size, rounded = abs(core[at]) * scale, 0
+        if size >= THRESHOLDS[0]:
+            rounded = int(size + LARGE_ROUNDING)
+        elif size >= THRESHOLDS[-1]:
+            support = 0
+            for offset in offsets:
+                for other in (at - offset, at + offset):
+                    if 0 <= other < len(core):
+                        support += int(min(abs(core[other]) * scale + ROUNDING, STRONGEST_SUPPORT))
+            rounded = int(size >= THRESHOLDS[min(support, len(THRESHOLDS) - 1)])
+        if rounded:
+            shortfall += size - rounded
+            count += 1
+        integers[at] = rounded if core[at] > 0 else -rounded
+    return shortfall, count
 
 
 def dequantize(integers: Array, bias: float) -> Array:

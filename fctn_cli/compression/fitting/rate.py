@@ -60,8 +60,10 @@ def quantize_fit(
 
     def attempt(predicted: float) -> tuple[Quantized, Misfit]:
         step = model.step_for(predicted)
-        integers, bias = quantize(core, step)
-        whole = Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias))
+        integers, bias = quantize(core.reshape(fit.coded_shape), step)
+        whole = Quantized(
+            fit.segments, integers.reshape(core.shape), reflectors, source.scaling(fit.offset, step, bias)
+        )
         kept = whole if keep_ranks else trimmed(whole)
         return kept, source.error_of(kept.product(source.values.shape, factors))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 
-SHARE = 0.005  # Of a sample. A value with twice this share of the cube is not missed by chance.
+SHARE = 0.008  # Of a sample. A value with 1% of the cube is not missed by chance.
 FEWEST = 8  # entries, for a cube so small that a few are that share
 PROMINENCE = 3  # Counts of 8 bits are all shared by many. A shared value is this many times as common
 RIVALS = 4  # as each of this many values on either side.

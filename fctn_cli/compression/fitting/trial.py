@@ -10,7 +10,6 @@ and the integer coder predicts those counts from their neighbours.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -30,9 +29,8 @@ from fctn_cli.tensor.fibres import energy
 
 SMALLEST_DEVIATION = 0.2  # Of the prediction, in reaches. At this, next to no entry needs a correction.
 DENSEST_CORE = 0.2  # The share of nonzeros beyond which a finer core costs about what it saves on the residuals.
-STEP_RATIO = 1.3  # Between the core's steps that are tried. The best of them is within about 1% of the fewest bytes.
-MOST_MOVES = 8
-SMALLEST_GAIN = 0.01  # Of the bits. After a move that saves less, the next would not repay its time.
+STEP_RATIO = 1.3  # Of the core's step, in one move of the search.
+MOST_MOVES = 15
 BOX_ENTRIES = 1 << 16  # The trial's boxes. Smaller ones would be mostly edge.
 TRIAL_ENTRIES = 6 * BOX_ENTRIES
 STRIDES = np.sqrt([2, 3, 5, 7, 11, 13])  # Irrational, so that the boxes spread along every axis.
@@ -148,13 +146,22 @@ class _Trial:
         self._truths = [np.ascontiguousarray(source.values[box]) for box in self._boxes]
 
     def bits_from_neighbours(self, flat: Prediction) -> float:
-        scaling, levels = flat.quantized.scaling, []
+        scaling = flat.quantized.scaling
         marks = self._marks([value for value in self._shared if flat.bias is None or value != scaling.offset])
         counts = [count_steps(truth, scaling.offset, self._step, scaling, flat.bias) for truth in self._truths]
-        if flat.from_neighbours:
-            free = [(mark > 0) | ~np.isfinite(truth) for mark, truth in zip(marks, self._truths, strict=True)]
-            levels = subtract_predictions(counts, free)[1]
-        return self._scale * (estimate_bits(counts, levels) + estimate_bits(marks))
+        if not flat.from_neighbours:
+            return self._scale * (estimate_bits(counts) + estimate_bits(marks))
+        free = [(mark > 0) | ~np.isfinite(truth) for mark, truth in zip(marks, self._truths, strict=True)]
+        levels = subtract_predictions(counts, free)[1]
+        # A small box has far more entries on its first faces, which are hard to predict, than a tile has.
+        inner = tuple(
+            slice(int(2 < side < length), None)
+            for side, length in zip(counts[0].shape, self._source.values.shape, strict=True)
+        )
+        levels = [level.reshape(part.shape)[inner].ravel() for level, part in zip(levels, counts, strict=True)]
+        counts = [np.ascontiguousarray(part[inner]) for part in counts]
+        share = sum(part.size for part in counts) / self._source.values.size
+        return estimate_bits(counts, levels) / share + self._scale * estimate_bits(marks)
 
     def cheapest_fit(self) -> tuple[float, Callable[[], Quantized]]:
         """Return the bits at the core's step that gives the fewest, and a way to quantize the whole fit to that."""
@@ -165,7 +172,6 @@ class _Trial:
         crops = {str(needed): np.ascontiguousarray(coded[needed]) for needed, _ in reaches}
         peak = float(max(core.max(), -core.min()))
 
-        @cache
         def bits(move: int) -> float:
             step = start * STEP_RATIO**move
             if peak / step >= MAGNITUDE_LIMIT - 1 or math.isinf(step * source.unit):
@@ -187,21 +193,34 @@ class _Trial:
             core_bits = estimate_bits(cores) * core.size / sum(part.size for part in cores)
             return core_bits + self._scale * (estimate_bits(counts) + estimate_bits(all_marks))
 
-        direction, best = 1 if bits(1) < bits(0) else -1, 0
-        while abs(best) < MOST_MOVES and bits(best + direction) < bits(best):
-            best += direction
-            if bits(best) > (1 - SMALLEST_GAIN) * bits(best - direction):
-                break
+        best, fewest = _least(bits)
 
         def fitted() -> Quantized:
-            integers, bias = quantize(core, step := start * STEP_RATIO**best)
-            return trimmed(Quantized(fit.segments, integers, reflectors, source.scaling(fit.offset, step, bias)))
+            integers, bias = quantize(coded, step := start * STEP_RATIO**best)
+            scaling = source.scaling(fit.offset, step, bias)
+            return trimmed(Quantized(fit.segments, integers.reshape(core.shape), reflectors, scaling))
 
         learned = [np.ascontiguousarray(each) for each in reflectors if each is not None]
-        return bits(best) + sum(estimate_bits([each]) for each in learned), fitted
+        return fewest + sum(estimate_bits([each]) for each in learned), fitted
 
     def _marks(self, values: list[float]) -> list[Array]:
         return [marks_of(truth, values).astype(np.int64) for truth in self._truths]
+
+
+def _least(bits: Callable[[int], float]) -> tuple[float, float]:
+    """Return the move from 0 that gives the fewest bits, and those bits, with few calls.
+
+    It walks downhill in growing strides, and then takes the lowest point of a parabola through the last three.
+    """
+    (behind, higher), (here, lowest) = sorted(((move, bits(move)) for move in (0, 1)), key=lambda each: -each[1])
+    while abs(ahead := here + (here - behind) * (2 if here else 1)) <= MOST_MOVES:
+        if (further := bits(ahead)) >= lowest:
+            if math.isinf(higher + further) or higher == lowest == further:
+                break
+            parabola = np.polyfit([behind, here, ahead], [higher, lowest, further], 2)
+            return (vertex := float(-parabola[1] / (2 * parabola[0]))), float(np.polyval(parabola, vertex))
+        behind, higher, here, lowest = here, lowest, ahead, further
+    return here, lowest
 
 
 def marks_of(truth: Array, values: Sequence[float]) -> Array:
