@@ -24,11 +24,11 @@ from fctn_cli.files.joint import Joined, JointHeader, parts_of, split
 from fctn_cli.files.labels.data_array import header_of, is_data_array, lined_up
 from fctn_cli.files.labels.xarray_results import at_dates, calendar_of, gathered, is_dataset, laid_like, with_values
 from fctn_cli.files.mosaics import as_bands
-from fctn_cli.jobs.reports.notices import doubts_about_gaps
+from fctn_cli.jobs.reports.notices import doubts_about_gaps, no_progress
 from fctn_cli.jobs.reports.report import Report, make_report
 from fctn_cli.jobs.single.checkpoint import Shelf
 from fctn_cli.jobs.single.encoding import coding_threads, encode_grid
-from fctn_cli.jobs.single.engine import no_progress, restore_grid
+from fctn_cli.jobs.single.engine import restore_grid
 from fctn_cli.jobs.single.expansion import opened_cube
 from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.plan import make_plan

@@ -16,11 +16,11 @@ from fctn_cli.errors import InputError, OutputBusy, one_line
 from fctn_cli.files import Header, atomic_path, check_output
 from fctn_cli.jobs.batch.sweep import Job
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
+from fctn_cli.jobs.reports.notices import Progress, no_progress
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.reports.summary import read_report
 from fctn_cli.jobs.single.checkpoint import unfinished
 from fctn_cli.jobs.single.claim import locked
-from fctn_cli.jobs.single.engine import Progress, no_progress
 from fctn_cli.jobs.single.inputs import open_input
 from fctn_cli.jobs.single.outputs import extra_outputs, fingerprint, report_path, side_files
 from fctn_cli.jobs.single.run import run_job

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 from fctn_cli.arrays import Array
 from fctn_cli.files import Header
@@ -12,7 +13,13 @@ from fctn_cli.options import FLAGS, flag
 
 FALSE_ALARM = 0.001  # the chance that random sampling is taken for land
 
+Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
+
 log = logging.getLogger("fctn")
+
+
+def no_progress(stage: str, done: float) -> None:
+    """The Progress of a job that nobody watches."""
 
 
 def note(*lines: str) -> None:

@@ -19,12 +19,11 @@ from fctn_cli.files.archive.packing import Packer
 from fctn_cli.files.atomic import written
 from fctn_cli.files.registry import input_suffixes
 from fctn_cli.files.variables import several_variables
-from fctn_cli.jobs.reports.notices import idle_flags, note, warn
+from fctn_cli.jobs.reports.notices import Progress, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, describe, write_report
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid
-from fctn_cli.jobs.single.engine import Progress
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import patch_entries

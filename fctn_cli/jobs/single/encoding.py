@@ -15,7 +15,7 @@ from fctn_cli.compression.encoder import encode
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, member_steps, summarize
 from fctn_cli.files.archive.opened import rounding_of
-from fctn_cli.jobs.single.engine import Progress
+from fctn_cli.jobs.reports.notices import Progress
 from fctn_cli.jobs.single.plan import BASE_BYTES
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.parallel import in_pieces, threads

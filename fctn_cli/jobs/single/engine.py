@@ -2,19 +2,20 @@
 
 import json
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from threading import Event, Lock
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.cube import Axis, Cube
 from fctn_cli.jobs.cluster import Allowance, ClusterError, spread
+from fctn_cli.jobs.reports.notices import Progress
 from fctn_cli.jobs.single.account import account
 from fctn_cli.jobs.single.angles import as_angles, figures_as_angles
 from fctn_cli.jobs.single.checkpoint import Shelf
@@ -30,8 +31,6 @@ from fctn_cli.recovery.monitor import Journal, Monitor
 from fctn_cli.recovery.pipeline import restore
 from fctn_cli.recovery.problem import Method, State
 
-Progress: TypeAlias = Callable[[str, float], None]  # what is being done, and the share of the job that is done
-
 METHOD_VERSION = 3  # in the names of unfinished work, which only the method that began it can continue
 TRANSIT_COPIES = 4  # of a block on its way to a Dask worker and back: as arrays, and as messages
 # Where each stage begins and ends on a block's progress bar.
@@ -43,10 +42,6 @@ STAGES = {
     "groups": (0.7, 1),
     "admm": (0.7, 1),
 }
-
-
-def no_progress(stage: str, done: float) -> None:
-    """The Progress of a job that nobody watches."""
 
 
 @dataclass(frozen=True)

@@ -30,11 +30,10 @@ from fctn_cli.files.archive.reader import chosen
 from fctn_cli.files.archive.whole import tree_of
 from fctn_cli.files.registry import format_named
 from fctn_cli.files.trees import container_for, tree_outputs, write_tree
-from fctn_cli.jobs.reports.notices import warn
+from fctn_cli.jobs.reports.notices import Progress, warn
 from fctn_cli.jobs.reports.report import Report
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.encoding import coding_budget, coding_threads
-from fctn_cli.jobs.single.engine import Progress
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint
 from fctn_cli.jobs.single.settings import Settings
 

@@ -24,13 +24,13 @@ from fctn_cli.files import (
 from fctn_cli.files.joint import each_part, parts_of
 from fctn_cli.files.suffixes import suffix_holding
 from fctn_cli.jobs.reports.courses import courses_of
-from fctn_cli.jobs.reports.notices import doubts_about_gaps, idle_flags, note, warn
+from fctn_cli.jobs.reports.notices import Progress, doubts_about_gaps, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, write_report
 from fctn_cli.jobs.single.angles import nearest_turn
 from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
-from fctn_cli.jobs.single.engine import Outcome, Progress, restore_grid
+from fctn_cli.jobs.single.engine import Outcome, restore_grid
 from fctn_cli.jobs.single.inputs import announce
 from fctn_cli.jobs.single.instrument import find_instrument
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path

@@ -1,9 +1,8 @@
 """Runs one job of any command."""
 
 from fctn_cli.errors import InputError
-from fctn_cli.jobs.reports.notices import note
+from fctn_cli.jobs.reports.notices import Progress, no_progress, note
 from fctn_cli.jobs.reports.report import Report
-from fctn_cli.jobs.single.engine import Progress, no_progress
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.resources import ulimit
 
