@@ -5,7 +5,7 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, mosaic, paper, scattered
+from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, mosaic, paper, scattered, seams
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
@@ -23,8 +23,12 @@ STAGES = (
     gaps.fill_dead_pixels,
     gaps.fill_lost_slices,
     cuts.copy_frames_at_cuts,
+    seams.follow_the_overview,
     faults.return_doubted_samples,
+    # The last check.
     checks.keep_within_bounds,
+    checks.distrust_far_fills,
+    checks.doubt_a_poor_result,
     coarse.sharpen_bands,
 )
 PAPER_STAGES = (paper.solve_the_papers_model, checks.keep_within_bounds)

@@ -31,8 +31,12 @@ def account(blocks: list[dict[str, Any]], overall: Journal, likelihood: Likeliho
         details["outlier_share"] = sum(each["outliers"] for each in filled) / sum(each["samples"] for each in filled)
     stages = overall.stages + _merged([journal.stages for journal in journals])
     used = sorted((stage for stage in stages if stage.get("share")), key=lambda stage: -stage["share"])
+    unchanged = len(filled) == len(blocks) and not any(block.get("changed", True) for block in blocks)
+    if unchanged and likelihood.noisy:
+        found = "no outlier, no faulty line and " if likelihood.outliers else ""
+        overall.notes.append(f"The result is unchanged: nothing is missing, and there is {found}no noise to remove.")
     return details | {
-        "summary": " + ".join(dict.fromkeys(stage["name"] for stage in used)),
+        "summary": "unchanged" if unchanged else " + ".join(dict.fromkeys(stage["name"] for stage in used)),
         "blocks": len(blocks),
         "empty_blocks": len(blocks) - len(filled),
         "method": filled[0]["findings"],

@@ -80,7 +80,7 @@ class BlockTask:
     measurement: Measurement
     method: Method
     looks_for_outliers: bool
-    means: Array  # what a block without a sample is filled with
+    means: Array  # what a block without a sample is filled with, if there is no overview
 
     def run(self, thread_count: int, monitor: Monitor | None = None) -> State:
         monitor, shape, dtype = monitor or Monitor(), self.observed.shape, self.observed.dtype
@@ -92,6 +92,11 @@ class BlockTask:
                 recovery = restore(self.observed, self.measurement, self.method, monitor)
             values, outliers, error = recovery.values, recovery.outliers, recovery.error
             details |= {key: getattr(recovery, key) for key in ("held_out_error", "noise", "history", "findings")}
+            details["changed"] = not np.array_equal(values, self.observed)
+        elif overview := self.measurement.overview:
+            values = self.measurement.scale.backward(overview.at_pixels(overview.values)).clip(
+                *self.measurement.limits or (None, None)
+            )
         block = {"values": np.ascontiguousarray(values[self.own], dtype)}
         if self.looks_for_outliers:
             block["outliers"] = (np.zeros(shape, bool) if outliers is None else outliers)[self.own]

@@ -154,7 +154,10 @@ def told(outcome: Outcome, settings: Settings, plan: Plan, step: float, leaves_g
     if plan.method.effort != settings.method.effort:
         notes.append("Matched patches and optical flow were not tried, as they need more memory. Raise --max-memory.")
     if results["empty_blocks"] and not leaves_gaps:
-        results["warnings"] = [*results["warnings"], "Blocks without any sample were filled with each picture's mean."]
+        results["warnings"] = [
+            *results["warnings"],
+            "Blocks without any sample were filled with a coarse guess, from the rest of the cube.",
+        ]
     return results, notes
 
 

@@ -15,6 +15,7 @@ from fctn_cli.recovery.calibration.guide import learn_guides
 from fctn_cli.recovery.calibration.mosaics import learn_mosaic_sensor
 from fctn_cli.recovery.calibration.noise.learning import learn_sensor
 from fctn_cli.recovery.calibration.outliers import dither
+from fctn_cli.recovery.calibration.overview import learn_overview
 from fctn_cli.recovery.calibration.scale import choose_scale
 from fctn_cli.recovery.measurement.filter_array import FilterArray
 from fctn_cli.recovery.measurement.model import Measurement
@@ -53,10 +54,17 @@ def calibrate(
     asked, exact = likelihood.outliers == "regions", not (likelihood.outliers or likelihood.noisy or method.paper)
     if asked or (exact and not stated.operator and samples < math.prod(observed.shape)):
         regions = screen(Cube(values, stated.axes), seen, asked, math.prod(tiling.tile_shape), monitor)
+    overview = None
+    if len(tiling.regions) > 1 and not method.paper and samples < math.prod(observed.shape):
+        monitor.advance("thumbnail", 0)
+        with journal.stage("overview"):
+            overview = learn_overview(values, stated, tiling, method.seed)
     if not stated.operator and needs_guide(tiling, likelihood, method, samples):
         monitor.advance("thumbnail", 0)
         if sensor and sensor.transforms:
             values = Mapped(values, lambda part, region: sensor.part(region).prepared(part))
         with journal.stage("shared basis"):
             guides = learn_guides(values, tiling, replace(likelihood, step=likelihood.step / scale.unit), method.effort)
-    return replace(stated, likelihood=likelihood, scale=scale, sensor=sensor, regions=regions, guides=guides)
+    return replace(
+        stated, likelihood=likelihood, scale=scale, sensor=sensor, regions=regions, overview=overview, guides=guides
+    )

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from fctn_cli.arrays import SLAB_ENTRIES, Array, Grid, Region, slabs
+from fctn_cli.arrays import Array, Grid, Window
+from fctn_cli.recovery.calibration.thumbnail import cell_side, thumbnail
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.model import Guide
 from fctn_cli.recovery.measurement.outliers import plausible
@@ -22,10 +23,14 @@ def learn_guides(
 
     It is the spectral model of a thumbnail of their pictures, which fits within the memory of one block.
     """
-    (rows, columns), most = observed.shape[:2], ROOM * math.prod(tiling.tile_shape[:2])
-    factor = next(k for k in range(1, max(rows, columns) + 1) if math.ceil(rows / k) * math.ceil(columns / k) <= most)
-    parts = {tuple(part.start for part in region[2:]): region[2:] for region in tiling.regions}
-    thumbnails = ((start, _thumbnail(observed, part, factor, not likelihood.outliers)) for start, part in parts.items())
+    side, whole = (
+        cell_side(observed.shape, ROOM * math.prod(tiling.tile_shape[:2])),
+        [slice(0, n) for n in observed.shape[:2]],
+    )
+    parts = {
+        tuple(part.start for part in region[2:]): Window(observed, (*whole, *region[2:])) for region in tiling.regions
+    }
+    thumbnails = ((start, thumbnail(part, side, bool(likelihood.outliers))) for start, part in parts.items())
     return {start: _fitted(small, likelihood, effort) for start, small in thumbnails if np.isfinite(small).any()}
 
 
@@ -37,27 +42,3 @@ def _fitted(small: Array, likelihood: Likelihood, effort: Effort) -> Guide:
     model = Likelihood(True, "entry", likelihood.step / span) if likelihood.outliers else Likelihood()
     fit = fit_whole(inner, np.empty(0, int), model, effort, None, lambda done: None)
     return Guide(low + span * fit.levels.level.astype(np.float64), fit.levels.factors, tuple(fit.basis[:-2]))
-
-
-def _thumbnail(observed: Grid, part: Region, factor: int, average: bool) -> Array:
-    """The pictures in `part`, smaller by `factor`. A cell holds its samples' `average`, or else one of them.
-
-    One sample is the noisier, but an outlier stays a lone outlier.
-    """
-    shape = (*observed.shape[:2], *(each.stop - each.start for each in part))
-    sums = np.zeros((*(math.ceil(length / factor) for length in shape[:2]), *shape[2:]))
-    counts = np.zeros(sums.shape, np.int32)
-    for region in slabs(shape, SLAB_ENTRIES // 2):
-        moved = (slice(a.start + b.start, a.stop + b.start) for a, b in zip(region[2:], part, strict=True))
-        values = observed[(*region[:2], *moved)]
-        known = np.nonzero(~np.isnan(values))
-        cells = tuple(
-            (at + each.start) // (factor if axis < 2 else 1)
-            for axis, (at, each) in enumerate(zip(known, region, strict=True))
-        )
-        if average:
-            np.add.at(sums, cells, values[known])
-            np.add.at(counts, cells, 1)
-        else:
-            sums[cells], counts[cells] = values[known], 1
-    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)

@@ -4,19 +4,24 @@ Chlorophyll and other concentrations vary by factors and not by amounts: they ar
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.cube import Axis
 from fctn_cli.errors import InputError
+from fctn_cli.parallel import each
+from fctn_cli.recovery.filling import trial_task
+from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.measurement.scales import LogScale, Scale
 from fctn_cli.recovery.monitor import Journal, Monitor
-from fctn_cli.recovery.pipeline import restore
-from fctn_cli.recovery.problem import EFFORTS, Method
-from fctn_cli.recovery.validation.hiding import gap_shaped, scattered_positions
+from fctn_cli.recovery.priors.spectral.fit import fit_whole
+from fctn_cli.recovery.priors.table import PRIORS
+from fctn_cli.recovery.problem import EFFORTS, Method, Problem
+from fctn_cli.recovery.validation.hiding import HeldOut, gap_shaped, scattered_positions
+from fctn_cli.recovery.validation.judge import select
 
 NARROW = 4  # where the greatest sample is under this many times the least, the two scales hardly differ
 SKEWED = 1.0  # the least skewness within the pictures that is worth a trial
@@ -50,7 +55,7 @@ def choose_scale(
     if min(window.shape[:2]) < 2 or _skewness(window) < max(SKEWED, 2 * abs(_skewness(np.log(window)))):
         return linear
     with journal.stage("choice of scale") as stage:
-        errors = _trial(window, Measurement(axes=stated.part(region).axes, limits=stated.limits), method)
+        errors = _trial(window, stated.part(region).axes, method)
         stage["settings"] = errors
     if chosen := bool(errors) and errors["log_error"] < CLEAR_GAIN * errors["linear_error"]:
         journal.notes.append(
@@ -80,22 +85,27 @@ def _skewness(values: Array) -> float:
     return float(np.mean((centred / centred.std()) ** 3)) if len(centred) and centred.std() else 0.0
 
 
-def _trial(window: Array, measurement: Measurement, method: Method) -> dict[str, float]:
-    """The mean absolute error on held-out samples under each scale, or nothing if there are too few."""
+def _trial(window: Array, axes: tuple[Axis, ...], method: Method) -> dict[str, float]:
+    """The first prior's mean absolute error on held-out samples under each scale, or nothing if there are too few."""
     pictures = np.ascontiguousarray(np.moveaxis(window, (0, 1), (-2, -1)))
     known, rng = np.isfinite(pictures), np.random.default_rng(method.seed)
-    index = gap_shaped(pictures, rng).index if find_holes(known).any() else scattered_positions(known, rng)
+    has_gaps, quick = find_holes(known).any(), Method(effort=EFFORTS["fast"], seed=method.seed)
+    index = gap_shaped(pictures, rng).index if has_gaps else scattered_positions(known, rng)
     if len(index) < FEWEST_JUDGES:
         return {}
-    truth = pictures.ravel()[index]
-    pictures = pictures.copy()
-    pictures.ravel()[index] = np.nan
-    observed, quick = np.moveaxis(pictures, (-2, -1), (0, 1)), Method(effort=EFFORTS["fast"], seed=method.seed)
 
-    def error(logarithmic: bool) -> float:
-        values = restore(
-            observed, replace(measurement, scale=LogScale() if logarithmic else Scale()), quick, Monitor()
-        ).values
-        return float(np.abs(np.moveaxis(values, (0, 1), (-2, -1)).ravel()[index] - truth).mean())
+    def error(scale: Scale) -> float:
+        values = scale.forward(pictures)
+        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        values = ((values - low) / (high - low)).astype(np.float32)
+        if has_gaps:
+            problem = Problem(values, Likelihood(), (*axes[2:], *axes[:2]), (*range(2, window.ndim), 0, 1))
+            task = trial_task(problem, quick, Monitor(), HeldOut(index, values.ravel()[index], np.ones(len(index))))
+            estimate = select([row for row in PRIORS if row.round == 0], task).estimate + task.level
+        else:
+            fit = fit_whole(values, index, Likelihood(), quick.effort, None, lambda done: None)
+            estimate = fit.levels.apply(fit.estimate)
+        guesses = scale.backward(low + (high - low) * estimate.ravel()[index].clip(0, 1).astype(np.float64))
+        return float(np.abs(guesses - pictures.ravel()[index]).mean())
 
-    return {"linear_error": error(False), "log_error": error(True)}
+    return dict(zip(("linear_error", "log_error"), each(error, (Scale(), LogScale())), strict=True))

@@ -10,6 +10,8 @@ from fctn_cli.arrays import Array
 DENSE = 0.6  # where a sample's neighbour is this likely to be one too, interpolation has enough to go on
 LONG_RUN = 5  # dead pixels that fall at random seldom make a longer line
 CLUMPED = 0.15  # how far beyond chance a missing entry must foretell its neighbour
+EXPECTED_PAIRS = 30  # of samples side by side: if chance gives this many, less than half of them is no chance
+LONGEST_PERIOD = 16
 
 
 def persistence(mask: Array, axis: int) -> float:
@@ -31,8 +33,8 @@ def find_holes(known: Array) -> Array:
     local_rate = max(persistence(known, axis) for axis in axes)
     excess = max(persistence(missing, axis) for axis in axes) - (1 - rate)
     clumped = excess > max(CLUMPED * rate, 4 * math.sqrt(rate * (1 - rate) / (known.size - samples)))
-    lattice = local_rate < rate / 2 and samples * rate > 100
-    if lattice or (clumped and local_rate > DENSE):
+    lattice = local_rate < rate / 2 and samples * rate > EXPECTED_PAIRS
+    if lattice or _repeats(known) or (clumped and local_rate > DENSE):
         return missing
     # Chance would leave no run of this many entries empty.
     volume = math.log(100 * known.size) / -math.log1p(-min(max(rate, local_rate), 0.9))
@@ -48,6 +50,16 @@ def find_holes(known: Array) -> Array:
     if pictures > 1 and rare and count > 2 * by_chance + 4 * math.sqrt(by_chance):
         holes |= dead
     return holes
+
+
+def _repeats(known: Array) -> bool:
+    """Whether the mask is a pattern that repeats down and across, as a mosaic's does."""
+
+    def has_period(lines: Array) -> bool:
+        lags = range(1, min(LONGEST_PERIOD, len(lines) // 3) + 1)
+        return any(np.array_equal(lines[0], lines[k]) and np.array_equal(lines[k:], lines[:-k]) for k in lags)
+
+    return has_period(known.swapaxes(0, -2)) and has_period(known.swapaxes(0, -1))
 
 
 def _empty_boxes(known: Array, area: int) -> Array:

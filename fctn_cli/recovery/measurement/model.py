@@ -10,6 +10,7 @@ from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
 from fctn_cli.recovery.measurement.instrument import Operator
 from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.measurement.overview import Overview
 from fctn_cli.recovery.measurement.regions import Regions
 from fctn_cli.recovery.measurement.scales import Scale
 from fctn_cli.recovery.measurement.sensor import Sensor
@@ -35,6 +36,7 @@ class Measurement:
     scale: Scale = field(default_factory=Scale)
     sensor: Sensor | None = None
     regions: Regions | None = None  # contaminated by clouds and the like
+    overview: Overview | None = None  # if gaps reach across blocks
     guides: dict[tuple[int, ...], Guide] = field(default_factory=dict)  # by where a block starts past its picture axes
     operator: Operator | None = None  # what the instrument does to the scene, besides losing entries
 
@@ -53,5 +55,6 @@ class Measurement:
             sensor=self.sensor and self.sensor.part(index),
             regions=self.regions and self.regions.part(index),
             operator=self.operator and self.operator.part(index),
+            overview=self.overview and self.overview.part(index),
             guides={start: self.guides[start]} if start in self.guides else {},
         )

@@ -40,4 +40,4 @@ def _fit(task: Task) -> Fit:
     return Fit(fill(task), fill)
 
 
-ROWS = (Prior(NAME, 1, lambda task: True, _fit, (), 70, screened=True),)
+ROWS = (Prior(NAME, 1, lambda task: True, _fit, ("effort",), 70, screened=True),)

@@ -24,6 +24,7 @@ class Trend:
 
     values: Array
     predictors: Array  # pictures × a few: the flat numbers of those that count most in each, then −1
+    fitted: Array  # which pictures were predicted
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Task:
 
     def residuals(self, trend: Trend) -> Array:
         """Those of the samples about the `trend` and their picture's mean; 0 in pictures that were not regressed."""
-        weight = self.samples.weight * (trend.predictors[:, 0] >= 0).reshape(*trend.values.shape[:-2], 1, 1)
+        weight = self.samples.weight * trend.fitted.reshape(*trend.values.shape[:-2], 1, 1)
         residuals = (self.samples.values - trend.values) * weight
         return residuals - weight * (
             residuals.sum((-2, -1), keepdims=True) / np.maximum(weight.sum((-2, -1), keepdims=True), 1)
@@ -93,4 +94,5 @@ class Prior:
     options: tuple[str, ...]
     bytes_per_entry: int
     screened: bool = False  # it must first beat the start in the few pictures in which that errs most
+    cost: float = 0.0  # and by this multiple of the effort's price
     least_share: float = 0.0  # of the mix, if the prior applies and has passed any screening

@@ -147,8 +147,10 @@ def _screened(row: Prior, task: Task) -> Fit:
     )
     only[np.argsort(-losses, kind="stable")[: max(int(min(SCREENED_SHARE * count, SCREENED_ENTRIES / area)), 1)]] = True
 
+    margin = 10 ** (row.cost * task.method.effort.price / 20)
+
     def wins(fit: Fit, judges: HeldOut) -> bool:
-        return any(judges.error(each) < judges.error(start) for each in fit.candidates.values())
+        return any(margin * judges.error(each) < judges.error(start) for each in fit.candidates.values())
 
     screening = replace(task, monitor=task.monitor.within("screening"), only=only.reshape(shape))
     if only[task.pictures.ravel()].all() or wins(row.fit(screening), held.among(only[held.index // area])):

@@ -15,6 +15,11 @@ from fctn_cli.recovery.validation.judge import Selection
 
 MISFIT = 1.25  # real data is not Gaussian, and errs by this much more variance than the spectral model expects
 SURVEYED, DRAWS = 20_000, 40  # entries of the real gaps, over which the variance is averaged; and pictures, at most
+LEAST_COVERAGE, MOST_UNVALIDATED = 0.85, 0.25  # shares: of held-out samples in their interval, and of the gaps' entries
+UNVOUCHED = (
+    "Validation cannot vouch for the error map, as no samples could be hidden that are like much of what is missing. "
+    "Take it as a rough guide."
+)
 
 
 def some_gaps(task: Task) -> Array:
@@ -29,6 +34,13 @@ def some_gaps(task: Task) -> Array:
         for k, n in zip(*np.unique(drawn, return_counts=True), strict=True)
     ]
     return np.sort(np.concatenate(positions))
+
+
+def _depths_at(index: Array, task: Task) -> Array:
+    pictures = task.samples.known.reshape(-1, *task.samples.known.shape[-2:])
+    picture, pixel = np.divmod(index, pictures[0].size)
+    some, place = np.unique(picture, return_inverse=True)
+    return depths(pictures[some]).reshape(len(some), -1)[place, pixel]
 
 
 class Uncertainty:
@@ -52,6 +64,7 @@ class Uncertainty:
             unseen = ~seen_pixels(known)
             judged = (depths(~unseen).astype(int) - ~unseen).ravel()[held.index % unseen.size]
             self._validated_depth = int(np.quantile(judged, 0.99))
+            self._deepest = _depths_at(held.index, task).max() if task.pattern == "gaps" else 0
 
     def at(self, index: Array, task: Task, estimate: Array, residuals: Array | None) -> float | None:
         """The root-mean-square error to expect at those flat positions of a `task` that has all the samples."""
@@ -73,9 +86,17 @@ class Uncertainty:
             variance = Clues(task, estimate, residuals).mapped(model.variance, samples.doubtful or samples.noise > 0)
             variance *= np.float32(model.widening)
             np.maximum(variance, self._beyond_validation(estimate, trust > 0), out=variance)
+            if model.coverage < LEAST_COVERAGE or self._mostly_deeper(task):
+                task.monitor.journal.warnings.append(UNVOUCHED)
         # At a sample, the prediction from the others and the sample itself are combined by their precisions.
         variance *= 1 - trust * (variance / (variance + samples.noise) if samples.noise else 1)
         return np.sqrt(variance) * np.float32(1 if task.scale is None else task.scale)
+
+    def _mostly_deeper(self, task: Task) -> bool:
+        """Whether many of the real gaps lie deeper than any held-out sample did."""
+        if task.pattern != "gaps":
+            return False
+        return bool(np.mean(_depths_at(some_gaps(task), task) > self._deepest) > MOST_UNVALIDATED)
 
     def _beyond_validation(self, estimate: Array, known: Array) -> Array:
         """Where no picture has a sample for further than any held-out one lay, such as on land: the variogram.

@@ -11,7 +11,7 @@ from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
 from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
-from fctn_cli.recovery.problem import State
+from fctn_cli.recovery.problem import EFFORTS, State
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import warm_data_term
 from fctn_cli.recovery.tiles import Tiling
@@ -77,13 +77,14 @@ def _tiling(task: Task) -> Tiling:
 
 
 def _is_last_resort(task: Task) -> bool:
-    """The other priors take a scene to be smooth. Where they explain little, it may still be of low rank."""
-    if (
-        task.method.asks_for_admm
-        or task.pattern != "scattered"
-        or not (task.method.effort.refines and task.held.validates)
-    ):
+    """The other priors take a scene to be smooth. Where they explain little, it may still be of low rank.
+
+    In gaps it gains on some series, but takes many times as long as the rest, so only the best effort tries it.
+    """
+    if task.method.asks_for_admm or not (task.method.effort.refines and task.held.validates):
         return False
+    if task.pattern == "gaps":
+        return task.method.effort == EFFORTS["best"]
     return task.start_error > UNEXPLAINED * float(task.held.values.std())
 
 

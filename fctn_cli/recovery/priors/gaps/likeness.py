@@ -70,7 +70,9 @@ def _fit(task: Task) -> Fit:
     return Fit(task.monitor.once(NAME, lambda: fill(task)), lambda task: task.monitor.once(NAME, lambda: fill(task)))
 
 
-ROWS = (Prior(NAME, 1, lambda task: bool(task.trend) and task.method.effort.refines, _fit, (), 110, screened=True),)
+ROWS = (
+    Prior(NAME, 1, lambda task: bool(task.trend) and task.method.effort.refines, _fit, (), 110, screened=True, cost=6),
+)
 
 
 @vector_kernel

@@ -34,7 +34,7 @@ DISTRUST = 15  # a pair at which all predictors are filled, though they are obse
 REFITS = 2  # of the coefficients, as the ridge depends on the variance that they leave
 ANY_SHARE = 0.1  # of the prior variance is spread evenly: a picture may matter only together with others
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
-ROUGH_STEPS, STEPS = 0, 3  # of the multigrid solver
+ROUGH_STEPS, STEPS = 1, 3  # of the multigrid solver
 MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
 FAINT, TINY = np.float32(1e-3), np.float32(1e-20)  # the mean picture's weight there, and a guard against subnormals
 MAIN = 12  # predictors that are passed on, to tell like pixels
@@ -81,7 +81,7 @@ class Regression:
     """Fills the pictures that have both samples and gaps. `places` gives each picture's position along each axis.
 
     A state holds the filled `pictures` and each one's `unexplained` variance. After a sweep it also has the
-    regression's `trend`, and each picture's main `predictors`.
+    regression's `trend`, each picture's main `predictors`, and which pictures are `fitted`.
     """
 
     def __init__(self, values: Array, weight: Array, places: Array, wanted: Array | None, seed: int) -> None:
@@ -145,7 +145,14 @@ class Regression:
             for target, filled in zip(targets, list(each(fill, targets)), strict=True):
                 pictures[target], unexplained[target] = filled
             advance((first + len(targets)) / len(gapped))
-        return {"pictures": pictures, "unexplained": unexplained, "trend": trend, "predictors": predictors}
+        fitted = np.isin(np.arange(len(pictures)), self.gapped)
+        return {
+            "pictures": pictures,
+            "unexplained": unexplained,
+            "trend": trend,
+            "predictors": predictors,
+            "fitted": fitted,
+        }
 
     def _regress(
         self, target: int, pictures: Array, unexplained: Array, survey: Array, spreads: Array, rng: np.random.Generator

@@ -143,7 +143,9 @@ def _regression(task: Task) -> Fit:
         state.update(task.monitor.once("regression", last_sweep))
         return result(task)
 
-    return Fit(result(task), again, trend=lambda: Trend(state["trend"].reshape(shape), state["predictors"]))
+    return Fit(
+        result(task), again, trend=lambda: Trend(state["trend"].reshape(shape), state["predictors"], state["fitted"])
+    )
 
 
 def _bridging_axis(task: Task) -> int:
