@@ -122,10 +122,16 @@ class Run:
     def held_out_error(self) -> float | None:
         """Over all filled entries. Gaps are judged against the estimate around them, so its error comes on top."""
         judged = {name: each for name, each in self.passes.items() if each[1].held_out_error is not None}
-        filled = max(sum(count for count, _ in judged.values()), 1)
-        shares = [1 if name == "samples" else count / filled for name, (count, _) in judged.items()]
-        squares = [(each.held_out_error or 0) ** 2 for _, each in judged.values()]
-        return math.sqrt(np.dot(shares, squares)) if judged else None
+        everywhere, squares, filled = 0.0, 0.0, 0
+        unknown = sum(count for count, _ in self.passes.values())
+        for name, (count, recovery) in judged.items():
+            square = (recovery.held_out_error or 0) ** 2
+            if name == "samples":
+                everywhere = square
+            else:
+                squares += count * (square + squares / max(self.values.size - unknown + filled, 1))
+            filled += count
+        return math.sqrt(everywhere + squares / max(filled, 1)) if judged else None
 
 
 def index_of(slices: Slices, shape: tuple[int, ...]) -> tuple[Array, ...]:

@@ -116,7 +116,7 @@ def test_on_a_lattice_few_samples_are_hidden_and_bands_that_lack_the_same_go_tog
     band, row, column = np.indices((4, 60, 60))
     hidden = hidden_under((band < 2) | (row % 2 == 0) & (column % 2 == 0))
     assert not hidden[:2].any() and np.array_equal(hidden[2], hidden[3])
-    assert 20 < hidden[2].sum() < 60
+    assert 0.03 < hidden[2].sum() / 900 < 0.16
 
 
 def test_of_samples_that_lie_in_lines_pieces_of_lines_are_hidden():

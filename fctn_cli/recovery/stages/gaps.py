@@ -38,7 +38,7 @@ def fill_passing_gaps(run: Run) -> None:
     never = ~seen_pixels(~missing)
     dead = never if run.wanted is None else never & run.wanted
     share = np.count_nonzero(missing & dead) / (np.count_nonzero(missing & (dead | ~never)) or 1)
-    leaves_dead = PASSING_SHARE < share < 1 and np.median(depths(~never)[dead]) <= THIN
+    leaves_dead = PASSING_SHARE < share < 1 and never.mean() < 0.5 and np.median(depths(~never)[dead]) <= THIN
     _fill_slices(run, "holes", run.slices, ~never if leaves_dead else None)
 
 

@@ -21,8 +21,10 @@ IN_LINES, LINE = 0.9, 5  # the chance that the next entry is alike, which makes 
 GOLDEN = (5**0.5 - 1) / 2
 FINE = 0.25  # neighbours: a smaller difference between the means of the probes may be chance
 PICTURE_PARTS = 5  # along each side: more spread the trial wider, and cut its gaps smaller
+SMALLEST_PART = 24  # pixels
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
+ENOUGH_JUDGES = 400  # lone samples, for an error map; a small picture gives up a larger share to have them
 FEWEST_JUDGES = 30  # with fewer, even independent errors leave their root mean square in doubt by over a quarter
 
 
@@ -73,9 +75,9 @@ class HeldOut:
         return replace(self.among(inside), index=np.ravel_multi_index([at[inside] for at in places], sides)), inside
 
 
-def scattered_positions(known: Array, rng: np.random.Generator) -> Array:
+def scattered_positions(known: Array, rng: np.random.Generator, share: float = SCATTERED_SHARE) -> Array:
     index = np.flatnonzero(known)
-    return np.sort(rng.choice(index, min(int(SCATTERED_SHARE * len(index)), MOST_SCATTERED), replace=False))
+    return np.sort(rng.choice(index, min(int(share * len(index)), MOST_SCATTERED), replace=False))
 
 
 def passing_gaps(known: Array, wanted: Array | None) -> Array:
@@ -137,7 +139,13 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
     )
     gaps, known = gaps.reshape(-1, area), known.reshape(-1, area)
     gapped = np.asarray(gaps.any(1) & known.any(1))
-    picture, pixel = np.divmod(scattered_positions(known & (gapped | ~gapped.any())[:, None], rng), area)
+    eligible = known & (gapped | ~gapped.any())[:, None]
+    share = (
+        float(np.clip(ENOUGH_JUDGES / np.count_nonzero(eligible), SCATTERED_SHARE, GAP_SHARE))
+        if gapped.any()
+        else SCATTERED_SHARE
+    )
+    picture, pixel = np.divmod(scattered_positions(eligible, rng, share), area)
     if not gapped.any() or not len(picture):
         return picture * area + pixel, 1.0
     turn = rng.permutation(len(picture))[: max(MOST_IN_GAPS * 40 // len(known), 1)]
@@ -147,9 +155,7 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
     hidden[:, (hidden == known[:, pixel]).all(0) & known[:, model].any(0)] = False
     hidden[picture, np.arange(len(picture))] = True
     sizes = np.count_nonzero(hidden, 0)
-    taken = (np.cumsum(sizes) - sizes) * down * across < min(
-        SCATTERED_SHARE * np.count_nonzero(known[gapped]), MOST_IN_GAPS
-    )
+    taken = (np.cumsum(sizes) - sizes) * down * across < min(share * np.count_nonzero(eligible), MOST_IN_GAPS)
     pictures, which = np.nonzero(hidden[:, taken])
     row, column = np.divmod(pixel[taken][which], width)
     index = np.unique(
@@ -184,7 +190,9 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     )
     # A lost picture must be held out whole. Other gaps come from parts of many, as one may be unlike the rest.
     parts = 1 if axis >= known.ndim - 2 or gaps.all((-2, -1)).any() else PICTURE_PARTS
-    rows, columns = (np.arange(side, dtype=np.int32) * parts // side for side in known.shape[-2:])
+    rows, columns = (
+        np.arange(side, dtype=np.int32) * min(parts, max(side // SMALLEST_PART, 2)) // side for side in known.shape[-2:]
+    )
     slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
     pieces = (slabs * parts + rows[:, None]) * parts + columns
     if axis < known.ndim - 2:

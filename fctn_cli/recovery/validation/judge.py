@@ -100,6 +100,8 @@ def select(priors: Sequence[Prior], task: Task) -> Selection:
     if not held.validates and TOO_FEW not in journal.warnings:
         journal.warnings.append(TOO_FEW)
     error = held.size_of(misses, estimate.shape, task.scale) if held.validates else None
+    if task.pattern == "gaps":  # the result will have the hidden samples too
+        misses *= 1 - len(held.index) / (np.count_nonzero(task.samples.known) + len(held.index)) / 4
     selection = Selection(estimate, misses, error, rounds, history, refinement)
     selection.note_shares()
     return selection

@@ -18,11 +18,18 @@ def follow(
     more. Returns each step's residuals, and the greatest gain over the first rival.
     """
     others = [held.values - rival for rival in rivals]
-    residuals, gains = [], [best_mix(held, others)[1]]
+    residuals, gains, medians = [], [best_mix(held, others)[1]], [0.0]
     for step, guess in enumerate(guesses, 1):
         residuals.append(held.values - np.asarray(guess))
         gains.append(max(best_mix(held, [*others, residuals[-1]])[1], gains[-1]))
+        # The mean square may hang on a few pixels for a while, and the median still show progress.
+        medians.append(max(_median_gain(others[0], residuals[-1]), medians[-1]))
         span = max(patience, step // 2, round(2 * gains[-1]))  # it may ring, and a large gain is worth the wait
-        if step >= span and gains[-1] - gains[-1 - span] <= price * span:
+        if step >= span and all(each[-1] - each[-1 - span] <= price * span for each in (gains, medians)):
             break
     return residuals, gains[-1]
+
+
+def _median_gain(before: Array, after: Array) -> float:
+    sizes = [np.median(np.abs(each)) + 1e-20 if len(each) else 1 for each in (before, after)]
+    return float(20 * np.log10(sizes[0] / sizes[1]))

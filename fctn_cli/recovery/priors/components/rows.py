@@ -15,8 +15,8 @@ MOST_COMPONENTS = 6  # the cost at each pixel grows with their square
 CLEAN = 0.03  # the median error, in the data's deviation, above which noise and not convergence limits the start
 GRAM_ENTRIES = 1 << 17  # of the start, from which its principal components are taken
 MOST_PICTURES = 1024  # more would make finding them the larger cost
-MOST_ROUNDS, PATIENCE = 40, 6  # the mean square hangs on a few pixels, and may stall for a while
-PRICE = 0.02  # dB, that a round must gain
+MOST_ROUNDS, PATIENCE = 40, 4
+PRICE = 0.1  # dB, that a round must gain
 
 
 def _applies(task: Task) -> bool:

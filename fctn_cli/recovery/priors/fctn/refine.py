@@ -1,4 +1,4 @@
-"""Refinement of a start by the paper's model, on tiles: on request, or where no other prior explains the samples."""
+"""Refinement of a start by the paper's model, on tiles: on request, or where the other priors fall short."""
 
 import math
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ SOFTNESS = 0.05  # the penalty's scale, as a share of the top singular value
 TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproblems cost more for each entry
 MOST_STEPS, PATIENCE = 150, 8
 ASKED_SHARE = 0.25  # the least of the result that it makes, if the user asked for it
+NOISELESS = 0.03  # of the start's error: less noise than this counts as none
 UNEXPLAINED = 0.7  # of the samples' standard deviation
 
 
@@ -76,16 +77,24 @@ def _tiling(task: Task) -> Tiling:
     return Tiling.of_pictures(shape, side, task.method.effort.admm_overlap)
 
 
-def _is_last_resort(task: Task) -> bool:
-    """The other priors take a scene to be smooth. Where they explain little, it may still be of low rank.
+def _may_gain(task: Task) -> bool:
+    """Whether it is worth a trial unasked. On noisy scenes the other priors do as well, in a fraction of the time.
 
-    In gaps it gains on some series, but takes many times as long as the rest, so only the best effort tries it.
+    They take a scene to be smooth, so where they explain little it may still be of low rank. And in the gaps of data
+    without noise, such as a simulation's, they stop far short of what the samples show.
     """
     if task.method.asks_for_admm or not (task.method.effort.refines and task.held.validates):
         return False
     if task.pattern == "gaps":
-        return task.method.effort == EFFORTS["best"]
+        return task.method.effort == EFFORTS["best"] or _grain(task) < NOISELESS * task.start_error
     return task.start_error > UNEXPLAINED * float(task.held.values.std())
+
+
+def _grain(task: Task) -> float:
+    """The deviation of white noise that would explain the fourth differences between samples along the rows."""
+    fourth = np.diff(np.where(task.samples.known, task.samples.values, np.nan)[..., ::3, :], 4)
+    fourth = fourth[np.isfinite(fourth)]
+    return float(np.sqrt(np.mean(fourth**2) / 70)) if len(fourth) else math.inf
 
 
 ROWS = (
@@ -98,5 +107,5 @@ ROWS = (
         120,
         least_share=ASKED_SHARE,
     ),
-    Prior("admm", 9, _is_last_resort, _fit, ("effort",), 120),
+    Prior("admm", 9, _may_gain, _fit, ("effort",), 120),
 )
