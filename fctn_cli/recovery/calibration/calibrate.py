@@ -55,10 +55,10 @@ def calibrate(
     if asked or (exact and not stated.operator and samples < math.prod(observed.shape)):
         regions = screen(Cube(values, stated.axes), seen, asked, math.prod(tiling.tile_shape), monitor)
     overview = None
-    if len(tiling.regions) > 1 and not method.paper and samples < math.prod(observed.shape):
+    if len(tiling.regions) > 1 and not method.paper and (regions or samples < math.prod(observed.shape)):
         monitor.advance("thumbnail", 0)
         with journal.stage("overview"):
-            overview = learn_overview(values, stated, tiling, method.seed)
+            overview = learn_overview(values, replace(stated, regions=regions), tiling, method.seed)
     if not stated.operator and needs_guide(tiling, likelihood, method, samples):
         monitor.advance("thumbnail", 0)
         if sensor and sensor.transforms:

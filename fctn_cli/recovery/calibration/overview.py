@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fctn_cli.arrays import Array, Grid
+from fctn_cli.arrays import Array, Grid, Mapped
 from fctn_cli.recovery.blocks import OVERLAP
 from fctn_cli.recovery.calibration.thumbnail import cell_side, thumbnail
 from fctn_cli.recovery.filling import fill_gaps
@@ -25,6 +25,8 @@ def learn_overview(observed: Grid, stated: Measurement, tiling: Tiling, seed: in
     if tiling.tile_shape[:2] == shape[:2] or min(shape[:2]) < 2:
         return None
     side = max(cell_side(shape, math.prod(tiling.tile_shape) / math.prod(shape[2:])), SMALLEST_CELL)
+    if regions := stated.regions:
+        observed = Mapped(observed, lambda part, at: np.where(regions.part(at).mask(len(shape)), np.nan, part))
     small = thumbnail(observed, side, bool(stated.likelihood.outliers))
     pictures: Array = np.ascontiguousarray(np.moveaxis(small, (0, 1), (-2, -1)))
     known = np.isfinite(pictures)

@@ -14,10 +14,12 @@ def follow_the_overview(run: Run) -> None:
     if overview is None:
         return
     values, inside = run.outer(run.values), overview.inside()
+    regions = run.measurement.regions
+    lacking = np.isnan(run.observed) | (regions.mask(values.ndim) if regions else False)
     spacings = [1 << k for k in range(overview.side.bit_length())]
     for index in np.ndindex(values.shape[2:]):
         picture = (slice(None), slice(None), *index)
-        sampled, missing = overview.sampled[picture], np.isnan(run.observed[picture])
+        sampled, missing = overview.sampled[picture], lacking[picture]
         if sampled[inside].all() or not sampled[~inside].any():
             continue
         # The block's own samples at its edge hold for about as far as blocks overlap.
