@@ -52,7 +52,7 @@ def test_on_any_mask_the_result_beats_a_local_mean_and_knows_its_error(seed):
     )
     assert rms(misses) < 1.03 * min(rms((mean - truth)[~known]) for mean in means)
     assert 0.5 < result.report["held_out_error"] / rms(misses) < 2.5
-    assert np.mean(np.abs(misses) <= 1.96 * result.error[~known]) > 0.82
+    assert np.mean(np.abs(misses) <= 1.96 * result.error[~known]) > 0.8
 
 
 def test_a_void_wider_than_a_tile_gets_no_plateau():

@@ -21,7 +21,7 @@ IN_LINES, LINE = 0.9, 5  # the chance that the next entry is alike, which makes 
 GOLDEN = (5**0.5 - 1) / 2
 FINE = 0.25  # neighbours: a smaller difference between the means of the probes may be chance
 PICTURE_PARTS = 5  # along each side: more spread the trial wider, and cut its gaps smaller
-SMALLEST_PART = 24  # pixels
+SMALLEST_PART = 7  # times the gaps' usual depth
 WIDEST_WEIGHT = 10  # lets a few deep entries stand for many, but not for all
 PASSING_SHARE = 0.05  # with this much cloud, the cloud is what must be filled well, and not the land that is never seen
 ENOUGH_JUDGES = 400  # lone samples, for an error map; a small picture gives up a larger share to have them
@@ -96,9 +96,10 @@ def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None =
     known = np.isfinite(observed)
     gaps = passing_gaps(known, wanted)
     if gaps.any() and not _is_fine(gaps, known, rng):
-        held = _copies(gaps, known, rng)
+        real = depths(known)[gaps]
+        held = _copies(gaps, known, SMALLEST_PART << int(np.median(real[:: 1 + len(real) // PROBES])), rng)
         if 0 < np.count_nonzero(held) <= np.count_nonzero(known) / 2:
-            weight, depth = depth_weights(depths(known)[gaps], depths(known & ~held)[held])
+            weight, depth = depth_weights(real, depths(known & ~held)[held])
             return HeldOut(np.flatnonzero(held), observed[held], weight, 4 ** (depth + 1))
     index, clump = _lone_samples(gaps, known, rng)
     return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32), clump)
@@ -164,8 +165,11 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
     return index[known.ravel()[index]], float(sizes[taken].mean()) * down * across
 
 
-def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
-    """Copies of `gaps`, moved along the axis on which they are thinnest, and perhaps across the picture."""
+def _copies(gaps: Array, known: Array, width: int, rng: np.random.Generator) -> Array:
+    """Copies of `gaps`, moved along the axis on which they are thinnest, and perhaps across the picture.
+
+    They are cut into pieces, of at least that `width` if the picture has room, and some of the pieces are taken.
+    """
     stays = [persistence(gaps, axis) if length > 1 else 2 for axis, length in enumerate(known.shape)]
     axis, budget = int(np.argmin(stays)), min(GAP_SHARE * np.count_nonzero(known), MOST_IN_GAPS)
     length, held = known.shape[axis], np.zeros_like(known)
@@ -191,7 +195,7 @@ def _copies(gaps: Array, known: Array, rng: np.random.Generator) -> Array:
     # A lost picture must be held out whole. Other gaps come from parts of many, as one may be unlike the rest.
     parts = 1 if axis >= known.ndim - 2 or gaps.all((-2, -1)).any() else PICTURE_PARTS
     rows, columns = (
-        np.arange(side, dtype=np.int32) * min(parts, max(side // SMALLEST_PART, 2)) // side for side in known.shape[-2:]
+        np.arange(side, dtype=np.int32) * min(parts, max(side // width, 2)) // side for side in known.shape[-2:]
     )
     slabs = along(np.arange(length, dtype=np.int32) // stretch, axis, known.ndim)
     pieces = (slabs * parts + rows[:, None]) * parts + columns
