@@ -40,7 +40,7 @@ def test_each_flag_without_effect_gets_one_line(fctn, line, flags):
     assert idle(fctn(f"{line} scan.h5 --no-preview")) == flags
 
 
-@pytest.mark.parametrize("line", ["complete --sr 0.5", f"complete --sr 0.5 {PAPER}", "compress --psnr 40"])
+@pytest.mark.parametrize("line", ["complete --sr 0.5", "complete --sr 0.5 --preset paper", "compress --psnr 40"])
 def test_the_report_lists_the_stages_and_the_closing_line_names_the_method(fctn, read, line):
     closing = fctn(f"{line} scan.h5 -o out.h5 --no-preview").err.splitlines()[-1]
     report = read("out.h5.json")
