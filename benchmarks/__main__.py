@@ -37,6 +37,7 @@ SECTIONS: dict[str, Section] = {
     "bm4d": patches.run_bm4d,
     "ablation": ablation.run,
     "sweep": sweep.run,
+    "rates": solvers.run_rates,
     "solvers": solvers.run,
     "bound": _bound,
     "tucker": lambda data: compression.run(read(present(data, "mri_full", "hyperspectral")[0])),
@@ -48,6 +49,7 @@ SECTIONS: dict[str, Section] = {
 SLOW: dict[str, Section] = {
     "efforts": patches.run_efforts,
     "sizes": patches.run_sizes,
+    "large-rates": solvers.run_large_rates,
     "large-solvers": solvers.run_large,
     "scale": scale.run,
     "stacks": stacks.run,

@@ -1,11 +1,38 @@
-"""The paper's headline: its randomized solvers against its exact one."""
+"""The paper's headlines: very few samples, and its randomized solvers against its exact one."""
 
 from pathlib import Path
+from typing import Any
 
 from benchmarks.data import present, usual_clip
 from benchmarks.harness import fctn, row, table
 
 SOLVERS = "fixed-rank", "fixed-accuracy"
+RATES = 0.001, 0.003, 0.005, 0.01
+
+
+def run_rates(data: Path) -> None:
+    _at_the_papers_rates(usual_clip(data))
+
+
+def run_large_rates(data: Path) -> None:
+    for path in present(data, "mri_full", "faces"):
+        _at_the_papers_rates(path)
+
+
+def _at_the_papers_rates(cube: Path) -> None:
+    table(f"`{cube.stem}`:", "samples", "`--preset paper`, MPSNR", "MSSIM", "iterations", "default, MPSNR", "MSSIM")
+    for rate in RATES:
+        paper, default = (fctn("complete", cube, "--sr", rate, *flags) for flags in (("--preset", "paper"), ()))
+        row(f"{rate:.1%}", *_scores(paper), _iterations(paper), *_scores(default))
+
+
+def _scores(report: dict[str, Any]) -> tuple[str, str]:
+    return f"{report['mpsnr']:.2f}", f"{report['mssim']:.3f}"
+
+
+def _iterations(report: dict[str, Any]) -> str:
+    admm = report["method"]["admm"]
+    return f"{admm['iterations']}{'' if admm['converged'] else ', not converged'}"
 
 
 def run(data: Path) -> None:
@@ -21,7 +48,7 @@ def run_large(data: Path) -> None:
 def _compare(cube: Path, solvers: list[str]) -> None:
     job = "complete", cube, "--sr", 0.01, "--preset", "paper", "--solver"
     reports = {solver: fctn(*job, *solver.split()) for solver in (*solvers, "exact")}
-    table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "seconds", "speed-up", "MPSNR")
+    table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "seconds", "speed-up", "iterations", "MPSNR")
     for solver, report in reports.items():
         speed_up = reports["exact"]["wall"] / report["wall"]
-        row(f"`{solver}`", f"{report['wall']:.1f}", f"{speed_up:.1f}×", f"{report['mpsnr']:.2f}")
+        row(f"`{solver}`", f"{report['wall']:.1f}", f"{speed_up:.1f}×", _iterations(report), f"{report['mpsnr']:.2f}")

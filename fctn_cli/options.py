@@ -359,7 +359,7 @@ class Options:
     ] = "normal"
     preset: Annotated[
         Literal["paper"] | None,
-        Flag(RESTORING, METHOD, "NAME", "paper: the published model alone, from a cold start."),
+        Flag(RESTORING, METHOD, "NAME", "paper: the published model alone."),
     ] = None
     solver: Annotated[
         Literal["auto", "exact", "fixed-rank", "fixed-accuracy"],

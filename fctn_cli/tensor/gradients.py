@@ -32,14 +32,14 @@ def laplacian_eigenvalues(length: int) -> Array:
 
 
 class SmoothingSystem:
-    """Solves (I + Σ ∇ₜᵀ∇ₜ) x = b, the sum being over `axes`, by default all."""
+    """Solves (shift·I + Σ ∇ₜᵀ∇ₜ) x = b, the sum being over `axes`, by default all."""
 
-    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...] | None = None) -> None:
+    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...] | None = None, shift: float = 1.0) -> None:
         self._matrices = [dct_matrix(length) for length in shape]
         eigenvalues = (
             along(laplacian_eigenvalues(shape[axis]), axis, len(shape)) for axis in axes or range(len(shape))
         )
-        self._inverse = 1 / sum(eigenvalues, np.ones(1, np.float32))
+        self._inverse = 1 / sum(eigenvalues, np.full(1, shift, np.float32))
 
     def solve(self, right: Array) -> Array:
         coefficients = transform(right, self._matrices)

@@ -1,9 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 import fctn_cli
-from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker, ranks_for, saves_time
+from fctn_cli.degrade import dithered
+from fctn_cli.recovery.priors.fctn.paper import SOFTNESS
+from fctn_cli.recovery.priors.fctn.shrinkage import Shrinker, make_shrinker, ranks_for, saves_time
 from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import Bounded, CorruptedSamples, ExactSamples, NoisySamples
@@ -55,6 +59,37 @@ def test_randomized_solvers_match_the_exact_one(solver, sketch):
     randomized = fctn_cli.complete(observed, preset="paper", solver=solver, sketch=sketch)
     assert not np.array_equal(exact, randomized)
     assert psnr(truth, randomized) > psnr(truth, exact) - 0.5
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.2])
+def test_the_preset_reaches_what_a_long_run_with_a_constant_mu_does(rate):
+    truth = scene((32, 36, 6))
+    observed = sampled(truth, rate)
+    result = fctn_cli.restore(observed, preset="paper", solver="exact", error=False)
+    start = np.where(np.isnan(observed), np.nanmean(observed), observed)
+    plain = Admm(start, ExactSamples(observed), Shrinker(Method(), SOFTNESS), mu=3.0, growth=1.0)
+    for _ in range(1000):
+        plain.step()
+    assert result.report["method"]["admm"]["converged"]
+    assert psnr(plain.estimate, result.values) > psnr(truth, plain.estimate) + 12
+    assert psnr(truth, result.values) > psnr(truth, plain.estimate) - 0.2
+
+
+def test_a_frozen_run_has_a_large_dual_residual():
+    admm = cold(sampled(scene((20, 24, 4)), 0.02))
+    admm.mu = 1e4
+    changes = [admm.step(measure=True) for _ in range(8)]
+    assert max(changes[-1], admm.residuals.primal) < 1e-3 and admm.residuals.dual > 0.1
+
+
+@pytest.mark.parametrize("command", ["complete", "robust", "quantize"])
+def test_the_preset_warns_only_if_it_has_not_converged(command):
+    truth = scene((32, 34, 4))
+    levels = dithered(truth, 0.1, np.random.default_rng(0))
+    restore = partial(fctn_cli.restore, sampled(levels, 0.3), command=command, preset="paper", error=False)
+    assert restore().report["warnings"] == []
+    with pytest.warns(UserWarning, match="not converged in 3 iterations"):
+        assert not restore(max_iterations=3).report["method"]["admm"]["converged"]
 
 
 def test_ranks_follow_the_samples():

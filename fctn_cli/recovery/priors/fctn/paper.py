@@ -1,7 +1,7 @@
-"""The published model alone: a cold start and the ADMM on the whole array, with nothing held out."""
+"""The published model alone: the ADMM on the whole array, from coarse to fine, with nothing held out."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,15 +11,21 @@ from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker, saves_time
-from fctn_cli.recovery.problem import Method, PaperOptions, Problem, Recovery, history_rows
+from fctn_cli.recovery.problem import Method, PaperOptions, Problem, Recovery, State, history_rows
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import cold_data_term
+from fctn_cli.tensor.transforms import transform
 from fctn_cli.tensor.unfoldings import balanced_splits
 
-ITERATIONS = 64
-GROWTH = 1.08  # of μ in a step: faster settles sooner, and on a worse answer
+MOST_ITERATIONS, COARSE_ITERATIONS = 200, 40
+TOLERANCE, COARSE_TOLERANCE = 0.015, 0.03  # of both residuals
+CHECKS_EVERY = 4  # steps: measuring the residuals costs a few passes over the array
+FIRST_THRESHOLD = 0.007  # in the data's Frobenius norm about its mean; a higher one flattens the start
+BALANCE = 0.15, 0.5  # μ is moved until the primal residual is between these shares of the dual one
+GROWTH = 1.3  # of μ at one check
 LARGEST_MU = 1e10  # keeps a long run within float32
-FIRST_THRESHOLD = 0.22  # in the data's Frobenius norm about its mean; a low one cannot spread sparse samples in time
+SPARSE = 0.01  # below this sampling rate, a core shrinks only with the root of the samples, or it could not fit them
+COARSEST = 16  # pixels on a side
 SOFTNESS = 0.5  # the penalty's scale, as a share of the top singular value; a cold start needs it nearly convex
 OUTLIER_SIZE = 3  # deviations of the noise, beyond which an error is an outlier
 LEAST_OUTLIER = 0.02  # of the range: the same where there is no noise
@@ -31,19 +37,22 @@ def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recover
     if known.all() and not likelihood.noisy:
         return Recovery(observed)
     options = _in_problem_order(method.paper_options, problem)
-    method, samples = replace(method, paper_options=options), int(np.count_nonzero(known))
-    usable = plausible(observed) if likelihood.outliers else known
-    start = np.where(usable, observed, observed[usable].mean())
-    spread = max(float(observed[usable].std()), 1e-6) * math.sqrt(observed.size)
-    mu = 1 / (len(options.smooth_axes or observed.shape) * FIRST_THRESHOLD * spread)
-    solver = _solver(method, observed.shape, samples)
+    method = replace(method, paper_options=options)
     noise = _noise_variance(observed, likelihood) if likelihood.noisy else 0.0
-    shrinker = make_shrinker(solver, method, SOFTNESS, observed.shape, samples)
-    admm = Admm(start, cold_data_term(observed, likelihood, method, noise), shrinker, mu, GROWTH, options.smooth_axes)
-
+    model, solver = _Model(likelihood, method, noise), _solver(method, observed)
     with monitor.journal.stage("paper's model", solver=solver, penalty=method.penalty or "log") as stage:
-        changes = _iterate(admm, options, monitor)
-        stage["settings"]["iterations"], stage["share"] = len(changes), 1.0
+        saved = monitor.recall("paper")
+        admm = model.admm(observed, saved["estimate"] if saved else model.start(observed))
+        changes, converged = _iterate(admm, options, monitor, saved)
+        primal, dual = (float(f"{each:.3g}") for each in admm.residuals)
+        stage["settings"] |= {"iterations": len(changes), "converged": converged}
+        stage["settings"] |= {"primal_residual": primal, "dual_residual": dual}
+        stage["share"] = 1.0
+    if not converged:
+        monitor.journal.warnings.append(
+            f"The ADMM has not converged in {len(changes)} iterations, so the result is not yet the model's. "
+            f"Raise --max-iterations{'' if solver == 'exact' else ', or use --solver exact'}."
+        )
     monitor.journal.options_read += [
         *("preset", "solver", "penalty", "smooth_axes", "alpha", "max_iterations", "stop_tol"),
         *(("outlier_penalty", "outlier_weight") if likelihood.outliers else ()),
@@ -56,34 +65,108 @@ def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recover
     return Recovery(admm.estimate, outliers, None, math.sqrt(noise), history, {"admm": stage["settings"]})
 
 
-def _solver(method: Method, shape: tuple[int, ...], samples: int) -> str:
+@dataclass(frozen=True)
+class _Model:
+    """The same model on the array and on its coarser copies. `noise` is the samples' variance."""
+
+    likelihood: Likelihood
+    method: Method
+    noise: float
+
+    def admm(self, observed: Array, start: Array) -> Admm:
+        smooth_axes = self.method.paper_options.smooth_axes or tuple(range(observed.ndim))
+        norm = max(float(self._usable(observed).std()), 1e-6) * math.sqrt(observed.size)
+        solver = _solver(self.method, observed)
+        shrinker = make_shrinker(solver, self.method, SOFTNESS, observed.shape, _core_samples(observed))
+        data = cold_data_term(observed, self.likelihood, self.method, self.noise)
+        mu = 1 / (len(smooth_axes) * FIRST_THRESHOLD * norm)
+        return Admm(start, data, shrinker, mu, 1.0, smooth_axes, np.flatnonzero(np.isfinite(observed)))
+
+    def start(self, observed: Array) -> Array:
+        """The model's solution at half the resolution, where the samples are up to four times as dense."""
+        options, across = self.method.paper_options, {observed.ndim - 2, observed.ndim - 1}
+        if min(observed.shape[-2:]) < 2 * COARSEST or not across <= set(options.smooth_axes or range(observed.ndim)):
+            start = np.full_like(observed, self._usable(observed).mean())
+        else:
+            coarse = _halved(observed)
+            model = replace(self, method=replace(self.method, paper_options=replace(options, core_rank=None)))
+            admm = model.admm(coarse, model.start(coarse))
+            while admm.iteration < COARSE_ITERATIONS and max(admm.residuals) > COARSE_TOLERANCE:
+                _balanced_step(admm)
+            start = transform(admm.estimate, [_doubling(length) for length in observed.shape[-2:]])
+        return start if self.likelihood.noisy else np.where(np.isfinite(observed), observed, start)
+
+    def _usable(self, observed: Array) -> Array:
+        return observed[plausible(observed) if self.likelihood.outliers else np.isfinite(observed)]
+
+
+def _halved(observed: Array) -> Array:
+    """One sample of each 2 × 2 pixels. A mean would change the noise, and spread outliers."""
+    coarse = observed[..., ::2, ::2].copy()
+    for row, column in ((1, 1), (0, 1), (1, 0)):
+        other = observed[..., row::2, column::2]
+        part = coarse[..., : other.shape[-2], : other.shape[-1]]
+        np.copyto(part, other, where=np.isnan(part))
+    return coarse
+
+
+def _doubling(length: int) -> Array:
+    """The matrix that interpolates linearly from the entries of `_halved` to `length`."""
+    coarse = np.arange((length + 1) // 2, dtype=np.float32)
+    place = np.clip((np.arange(length, dtype=np.float32) - 0.5) / 2, 0, len(coarse) - 1)
+    return np.maximum(1 - np.abs(place[:, None] - coarse), 0)
+
+
+def _core_samples(observed: Array) -> float:
+    """The number of samples for which a randomized solver sizes its core."""
+    samples = int(np.count_nonzero(np.isfinite(observed)))
+    return max(samples, math.sqrt(samples * SPARSE * observed.size))
+
+
+def _solver(method: Method, observed: Array) -> str:
     options = method.paper_options
     if method.solver != "auto":
         return method.solver
     if options.core_tol and not options.core_rank:
         return "fixed-accuracy"
-    return "fixed-rank" if options.core_rank or saves_time(shape, samples) else "exact"
+    return "fixed-rank" if options.core_rank or saves_time(observed.shape, _core_samples(observed)) else "exact"
 
 
-def _iterate(admm: Admm, options: PaperOptions, monitor: Monitor) -> list[float]:
-    """Step until the iteration limit or the tolerance is reached. Return each step's root-mean-square change."""
-    changes, limit = [], options.max_iterations or ITERATIONS
-    if saved := monitor.recall("paper"):
+def _balanced_step(admm: Admm, last: bool = False) -> float:
+    """One step, and now and then residual balancing (Boyd et al., 2011, section 3.4.1). Return L's change."""
+    checks = last or (admm.iteration + 1) % CHECKS_EVERY == 0
+    change = admm.step(checks)
+    primal, dual = admm.residuals
+    if checks and primal > BALANCE[1] * dual and admm.mu < LARGEST_MU:
+        admm.grow(GROWTH)
+    elif checks and primal < BALANCE[0] * dual:
+        admm.grow(1 / GROWTH)
+    return change
+
+
+def _iterate(admm: Admm, options: PaperOptions, monitor: Monitor, saved: State | None) -> tuple[list[float], bool]:
+    """Step until the tolerance or the iteration limit is reached.
+
+    Return each step's root-mean-square change, and whether it was the tolerance.
+    """
+    changes, limit = [], options.max_iterations or MOST_ITERATIONS
+    if saved:
         admm.resume(saved)
         changes = saved["changes"].tolist()
 
     def settled() -> bool:
-        """The first steps only build up the multipliers, so a change counts as small once it is falling."""
-        if not options.stop_tol or len(changes) < 2 or changes[-1] >= changes[-2]:
-            return False
-        return bool(changes[-1] < options.stop_tol * np.sqrt(np.mean(np.square(admm.estimate))))
+        if options.stop_tol is None:
+            return max(admm.residuals) < TOLERANCE
+        # The first steps only build up the multipliers, so a change counts as small once it is falling.
+        falling = len(changes) > 1 and changes[-1] < changes[-2]
+        return falling and bool(changes[-1] < options.stop_tol * np.sqrt(np.mean(np.square(admm.estimate))))
 
     while admm.iteration < limit and not settled():
-        changes.append(admm.step())
-        admm.mu = min(admm.mu, LARGEST_MU)
+        changes.append(_balanced_step(admm, last=admm.iteration + 1 == limit))
         monitor.keep("paper", admm.state() | {"changes": np.array(changes)})
-        monitor.advance("paper", admm.iteration / limit)
-    return changes
+        nearness = TOLERANCE / max(*admm.residuals, TOLERANCE) * (options.stop_tol is None)  # they fall as 1/k
+        monitor.advance("paper", max(admm.iteration / limit, nearness))
+    return changes, settled() or max(admm.residuals) < TOLERANCE
 
 
 def _in_problem_order(options: PaperOptions, problem: Problem) -> PaperOptions:

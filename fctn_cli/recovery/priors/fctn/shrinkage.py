@@ -14,6 +14,7 @@ CORE_PER_SAMPLE = 8  # entries of the core for each sample: fewer are faster, an
 LEAST_RANK = 12  # cutting an axis this short saves little
 SPARED_PER_SAMPLE = 36  # the same trade for the adaptive core
 LEAST_DISCARDED = 0.2  # this much of what shrinkage removes can go at any sampling rate
+ADAPTIVE_STEPS = 16  # then an adaptive core keeps its ranks, since each change of them upsets the ADMM's convergence
 SHORT_AXIS = 32  # an adaptive core leaves shorter axes alone: cutting them loses more than it saves
 LEAST_SAVING = 4  # a core that saves less than this also loses about 0.1 dB, so the exact solver is kept
 EIGH_COST = 20  # the time of a shrinkage's eigenproblem of order n, in n³ multiplications of a matrix product
@@ -45,13 +46,13 @@ class CoreShrinker(Shrinker):
     """Shrinks a Tucker core in place of the tensor, starting from the last iteration's subspaces.
 
     The core follows the number of `samples`: through the ranks of the paper's Algorithm 1,
-    or if `adaptive` through the tolerance of its Algorithm 2.
+    or if `adaptive` through the tolerance of its Algorithm 2, which may raise those ranks.
     """
 
     def __init__(self, method: Method, softness: float, shape: tuple[int, ...], samples: float, adaptive: bool) -> None:
         super().__init__(method, softness)
-        self.ranks, self.adaptive = method.paper_options.core_rank or ranks_for(shape, samples), adaptive
-        self.tolerance = method.paper_options.core_tol
+        self.ranks = (None if adaptive else method.paper_options.core_rank) or ranks_for(shape, samples)
+        self.adaptive, self.tolerance = adaptive, method.paper_options.core_tol
         self.order = [int(axis) for axis in np.argsort(shape)[::-1] if shape[axis] > SHORT_AXIS or not adaptive]
         # What shrinkage removes is nearly white, so a core keeps a share of it that is about its share of the entries.
         self.discarded = max(1 - SPARED_PER_SAMPLE * samples / math.prod(shape), LEAST_DISCARDED)
@@ -59,14 +60,17 @@ class CoreShrinker(Shrinker):
     def shrink(self, tensor: Array, axis: int, weight: float, iteration: int) -> Array:
         rng, sketch = np.random.default_rng([self.method.seed, iteration, axis]), self.method.sketch
         warm = [self.memory.get(f"warm{axis}.{mode}") for mode in range(tensor.ndim)]
-        if self.adaptive:
+        adapts = self.adaptive and (iteration < ADAPTIVE_STEPS or self.tolerance is not None)
+        if adapts:
             tolerance = self.tolerance or math.sqrt(self.discarded * float(self.memory.get(f"warm{axis}.removed", 1)))
             tucker = fixed_accuracy(tensor, tolerance, sketch=sketch, order=self.order, rng=rng, warm=warm)
         else:
-            tucker = fixed_rank(tensor, self.ranks, sketch=sketch, order=self.order, rng=rng, warm=warm)
+            ranks = np.maximum(self.memory.get(f"warm{axis}.ranks", 0), self.ranks).tolist()
+            tucker = fixed_rank(tensor, ranks, sketch=sketch, order=self.order, rng=rng, warm=warm)
         self.memory.update({f"warm{axis}.{mode}": f for mode, f in enumerate(tucker.factors) if f is not None})
         core = super().shrink(tucker.core, axis, weight, iteration)
-        if self.adaptive:
+        if adapts:
+            self.memory[f"warm{axis}.ranks"] = np.array(tucker.ranks)
             kept = float(np.vdot(core, tucker.core)) / max(float(np.vdot(tensor, tensor)), 1e-30)
             self.memory[f"warm{axis}.removed"] = np.array(min(max(1 - kept, 0.002), 1))
         return Tucker(core, tucker.factors).expand(tensor)
