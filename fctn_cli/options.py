@@ -304,12 +304,12 @@ class Options:
     ] = "entry"
     robust: Annotated[bool, Flag(("quantize",), METHOD, "", "Look for outliers too.")] = False
     noise: Annotated[
-        Literal["auto", "gaussian", "poisson", "rician"],
+        Literal["auto", "gaussian", "poisson", "rician", "speckle"],
         Flag(
             ("robust",),
             METHOD,
             "MODEL",
-            "auto (default), gaussian, poisson or rician. Naming one removes noise however faint.",
+            "auto (default), gaussian, poisson, rician or speckle. Naming one removes noise however faint.",
             applies="only to the default method, and where there is something to restore",
         ),
     ] = "auto"

@@ -5,7 +5,7 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, coarse, cuts, faults, gaps, mosaic, paper, scattered, seams
+from fctn_cli.recovery.stages import checks, coarse, cuts, denoising, faults, gaps, mosaic, paper, scattered, seams
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
@@ -13,11 +13,14 @@ STAGES = (
     faults.reject_passing_regions,
     faults.mend_lines,
     faults.reject_bad_tubes,
+    denoising.reject_spikes,
     # An instrument whose effect is undone together with the noise. Only wide gaps are left after it.
     mosaic.fill_mosaic,
     # Around the gaps: noise, lone outliers, and entries that are missing at random.
     gaps.find_gaps,
     scattered.restore_samples,
+    denoising.remove_noise,
+    denoising.own_up_to_noise_left_in,
     # The gaps, each kind from all that is known by then.
     gaps.fill_passing_gaps,
     gaps.fill_dead_pixels,

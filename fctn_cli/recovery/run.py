@@ -44,6 +44,11 @@ class Run:
         squeezed = np.broadcast_to(array, self.observed.shape).reshape([self.observed.shape[k] for k in self._long])
         return np.moveaxis(squeezed, (0, 1), (-2, -1))
 
+    def per_picture(self, array: Array) -> Array:
+        """An array that has one number for each picture, laid out to broadcast against `values`."""
+        inner = self.inner(array.astype(self.values.dtype))
+        return inner[..., :1, :1] if self._long[:2] == [0, 1] else inner
+
     def outer(self, array: Array) -> Array:
         """A view in the shape of `observed`."""
         return np.moveaxis(array, (-2, -1), (0, 1)).reshape(self.observed.shape)

@@ -59,5 +59,5 @@ def learn_mosaic_sensor(
 
     if deviations := journal.figures.get("band_noise"):
         journal.figures["band_noise"] = by_band(np.reshape(deviations, phases.shape[2:])).ravel().tolist()
-    levels, noisy = by_band(sensor.levels), by_band(sensor.noisy) > 0
-    return replace(sensor, lines=Lines.none(observed.shape), levels=levels, noisy=noisy)
+    levels, deviations, noisy = by_band(sensor.levels), by_band(sensor.deviations), by_band(sensor.noisy) > 0
+    return replace(sensor, lines=Lines.none(observed.shape), levels=levels, deviations=deviations, noisy=noisy)

@@ -33,6 +33,7 @@ class Gaussian:
 
     name: ClassVar[str] = "gaussian"
     one_level: ClassVar[bool] = False  # whether all pictures must share it
+    skewed_about_the_scene: ClassVar[bool] = False  # whether the mean of y is x, though that of its transform is off
     parameters: int = field(default=0, kw_only=True)  # that were fitted, beside the levels
 
     @classmethod
@@ -50,6 +51,12 @@ class Gaussian:
         """The x at which the mean of the stabilised samples is `denoised`."""
         return denoised * level
 
+    def slope(self, denoised: Array, level: Array) -> Array:
+        """How much `restored` changes over one standard deviation of the noise."""
+        if type(self) is Gaussian:
+            return level
+        return self.restored(denoised + 0.5, level) - self.restored(denoised - 0.5, level)
+
 
 @dataclass(frozen=True)
 class Poisson(Gaussian):
@@ -60,6 +67,7 @@ class Poisson(Gaussian):
     """
 
     name: ClassVar[str] = "poisson"
+    skewed_about_the_scene: ClassVar[bool] = True
     parameters: int = field(default=1, kw_only=True)
     origin: float = 0.0
 
@@ -120,6 +128,40 @@ class Rician(Gaussian):
         return _extended(np.maximum(denoised, grid[0]), grid, likelihood @ signal / likelihood.sum(1)) * level
 
 
+@dataclass(frozen=True)
+class Speckle(Gaussian):
+    """y = x·g, where g has a Gamma distribution with mean 1 and shape L: a radar's intensity, averaged over L looks.
+
+    The transform is the logarithm. The level is that of log g, whose variance is ψ′(L) and whose mean is ψ(L) − log L.
+    """
+
+    name: ClassVar[str] = "speckle"
+    skewed_about_the_scene: ClassVar[bool] = True
+    floor: float = 1e-30  # a sample that was rounded to 0 counts as this much
+
+    @classmethod
+    def candidates(cls, measured: Variances) -> Iterator["Speckle"]:
+        means = measured.means[(measured.counts > 0) & (measured.means > 0)]
+        if measured.least >= 0 and len(means):
+            yield cls(float(means.min()) / 100)
+
+    @staticmethod
+    def looks(level: Array) -> Array:
+        """L, from ψ′(L) ≈ 1/L + 1/(2L²) + 1/(6L³)."""
+        looks = np.geomspace(1e9, 0.3, 500)
+        return np.exp(np.interp(np.log(level**2), np.log((1 + (1 / 2 + 1 / 6 / looks) / looks) / looks), np.log(looks)))
+
+    def shape(self, means: Array) -> Array:
+        return np.maximum(means, self.floor) ** 2
+
+    def stabilised(self, values: Array, level: Array) -> Array:
+        return np.log(np.maximum(values, self.floor)) / level
+
+    def restored(self, denoised: Array, level: Array) -> Array:
+        looks = self.looks(level).astype(denoised.dtype)
+        return np.exp(denoised * level + (1 / 2 + 1 / 12 / looks) / looks)
+
+
 def _extended(at: Array, known: Array, values: Array) -> Array:
     """Linear interpolation, continued with the slope of each end."""
     first, last = (np.diff(values[end]) / np.diff(known[end]) for end in (np.s_[:2], np.s_[-2:]))
@@ -139,4 +181,4 @@ def _rice() -> tuple[Array, ...]:
     return signal, mean, variance, transformed, density @ _extended(y, mean, transformed)
 
 
-NOISE_MODELS: dict[str, type[Gaussian]] = {model.name: model for model in (Gaussian, Poisson, Rician)}
+NOISE_MODELS: dict[str, type[Gaussian]] = {model.name: model for model in (Gaussian, Poisson, Rician, Speckle)}

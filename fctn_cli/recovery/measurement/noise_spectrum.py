@@ -26,6 +26,19 @@ class NoiseSpectrum:
         """Whether the channels' noises differ, so that the channels must not be mixed."""
         return len(self.power) > 1
 
+    @property
+    def pooled(self) -> "NoiseSpectrum":
+        """The same for all channels."""
+        return NoiseSpectrum(self.power.mean(0, keepdims=True))
+
+    @property
+    def correlation(self) -> float:
+        """Between the noises of two adjacent pixels."""
+        if self.is_white:
+            return 0.0
+        cosines = np.cos(np.pi * (np.arange(self.power.shape[-1]) + 0.5) / self.power.shape[-1])
+        return float(np.mean(self.power * (cosines + cosines[:, None]) / 2))
+
     def opponents(self, pictures: Array, back: bool = False) -> Array:
         """Brightness and two colour differences, whose noises are independent; or from those, `back` to colours."""
         if not self.by_channel:

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fctn_cli.arrays import Array
+from fctn_cli.arrays import Array, Grid
 from fctn_cli.recovery.calibration.lines.search import Index, Lines
 from fctn_cli.recovery.calibration.lines.stuck import find_stuck_pixels
 from fctn_cli.recovery.measurement.noise_models import Gaussian
+from fctn_cli.recovery.measurement.noise_spectrum import WHITE, NoiseSpectrum
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """`levels` and `noisy` have one entry for each picture: its level in `noise`, and whether to remove that noise.
+    """For each picture: its `levels` in `noise`, the noise's root mean square, and whether it is `noisy` enough.
 
     Unless the levels are `exact`, they hold only up to a factor, which each block's fit finds.
     """
@@ -20,9 +21,13 @@ class Sensor:
     lines: Lines
     noise: Gaussian
     levels: Array
+    deviations: Array
     noisy: Array
     exact: bool
     span: float  # the range of the samples
+    spectrum: NoiseSpectrum = WHITE
+    clean: bool = False  # whether outliers are rare
+    unevenness: Grid | None = None  # each entry's noise over its picture's level, if the user has stated it
 
     @property
     def transforms(self) -> bool:
@@ -36,7 +41,8 @@ class Sensor:
 
     def part(self, index: Index) -> "Sensor":
         """The sensor of the block that has those positions along each axis."""
-        return replace(self, lines=self.lines.part(index), levels=self.levels[index[2:]], noisy=self.noisy[index[2:]])
+        levels, deviations, noisy = (each[index[2:]] for each in (self.levels, self.deviations, self.noisy))
+        return replace(self, lines=self.lines.part(index), levels=levels, deviations=deviations, noisy=noisy)
 
 
 def mended(values: Array, lines: Lines, span: float) -> Array:

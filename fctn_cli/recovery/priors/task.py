@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.measurement.noise_spectrum import WHITE, NoiseSpectrum
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.spectral.fit import SpectralFit
 from fctn_cli.recovery.problem import Method, Problem, Samples, State
@@ -37,7 +38,7 @@ class Task:
     problem: Problem
     method: Method
     monitor: Monitor
-    pattern: Literal["scattered", "gaps"]  # how the missing entries lie
+    pattern: Literal["scattered", "gaps", "noise"]  # how the missing entries lie, or that none is missing
     samples: Samples
     held: HeldOut
     scale: Array | None = None  # each picture's factor from standard units to the problem's, if not 1
@@ -46,6 +47,7 @@ class Task:
     level: Array = field(default_factory=lambda: np.zeros((), np.float32))  # under gaps: taken off each picture
     trend: Trend | None = None  # if a round before has one
     only: Array | None = None  # in a trial, True at the pictures on which the prior will be judged
+    spectrum: NoiseSpectrum = WHITE  # of the samples' noise
 
     @property
     def pictures(self) -> Array:

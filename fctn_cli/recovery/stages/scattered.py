@@ -29,6 +29,7 @@ from fctn_cli.recovery.validation.judge import select
 from fctn_cli.recovery.validation.uncertainty import Uncertainty
 
 MISSED = 5  # standard deviations of the noise
+FEW_MISSING = 0.02  # of the entries
 MOST_OUTLIERS = 0.6  # of the samples
 TOO_MANY = (
     "Most samples were rejected as outliers, so the result rests on few and may be far off. "
@@ -40,20 +41,22 @@ def restore_samples(run: Run) -> None:
     index, sensor, likelihood = index_of(run.slices, run.values.shape), run.measurement.sensor, run.likelihood
     values = run.values[index]
     known = np.isfinite(values)
+    if _needs_no_fit(run):
+        return
     if likelihood.outliers == "tube":  # they are gone, and single entries are not doubted
         likelihood = replace(likelihood, outliers=None)
-    if sensor and not sensor.noisy.any():
-        likelihood = replace(likelihood, sigma=0.0)
+    if sensor and (not sensor.noisy.any() or leaves_noise(run)):
+        sensor, likelihood = None, replace(likelihood, sigma=0.0)
     if (known | run.holes).all() and not (likelihood.outliers or (likelihood.noisy and likelihood.sigma != 0)):
         return
     if sensor and sensor.transforms:
-        levels = run.inner(sensor.levels.astype(values.dtype))[index]
-        sigma, band_scale = 1.0 if sensor.exact else None, levels[..., :1, :1]
+        levels = run.per_picture(sensor.levels)[index]
+        sigma, band_scale = 1.0 if sensor.exact else None, levels
         likelihood = replace(likelihood, noise=sensor.noise.name, sigma=sigma, band_scale=band_scale)
         problem = run.problem(sensor.noise.stabilised(values, levels), likelihood, run.slices)
     else:
         problem = run.problem(values, likelihood, run.slices, _range_of_the_cube(run, values))
-    found = recover_scattered(_without_wide_holes(problem, run.holes, run.method, run.monitor), run.method, run.monitor)
+    found = recover_scattered(without_wide_holes(problem, run.holes, run.method, run.monitor), run.method, run.monitor)
     changed = found.values != problem.observed
     found = problem.in_own_units(
         replace(found, outliers=None if found.outliers is None else found.outliers & known), values.dtype
@@ -61,6 +64,23 @@ def restore_samples(run: Run) -> None:
     if sensor and sensor.transforms:
         found, changed = unstabilised(found, values, sensor, levels, run.inner(sensor.noisy)[index])
     run.accept("samples", found, changed & ~run.holes, run.slices)
+
+
+def leaves_noise(run: Run) -> bool:
+    """Whether noise is left to the next stage, as a fit is not needed or would take it for white and even."""
+    sensor = run.measurement.sensor
+    if not (sensor and sensor.transforms and sensor.exact):
+        return False
+    return not sensor.spectrum.is_white or sensor.unevenness is not None or _needs_no_fit(run)
+
+
+def _needs_no_fit(run: Run) -> bool:
+    """Whether nothing is to be done but to remove the noise, and to fill a few entries along with that."""
+    sensor, index = run.measurement.sensor, index_of(run.slices, run.values.shape)
+    if not (sensor and sensor.exact and sensor.clean and sensor.noisy.all()):
+        return False
+    missing = run.inner(np.isnan(run.observed))[index] | run.rejected[index]
+    return bool(np.mean(missing & ~run.holes) < FEW_MISSING)
 
 
 def _range_of_the_cube(run: Run, values: Array) -> float | None:
@@ -154,7 +174,7 @@ def _review_outliers(
     return None
 
 
-def _without_wide_holes(problem: Problem, holes: Array, method: Method, monitor: Monitor) -> Problem:
+def without_wide_holes(problem: Problem, holes: Array, method: Method, monitor: Monitor) -> Problem:
     """Put false samples into wide holes, in which message passing would diverge. Pinholes it can bear.
 
     They are a quick fill plus the mirrored residuals of the surroundings, and so have the same noise, outliers and

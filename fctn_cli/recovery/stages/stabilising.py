@@ -8,9 +8,12 @@ from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers.rarity import CLEAR, RARE, in_busy_places
 from fctn_cli.recovery.measurement.noise_models import Poisson
 from fctn_cli.recovery.measurement.sensor import Sensor
+from fctn_cli.recovery.pictures import blurred
 from fctn_cli.recovery.problem import Recovery
 
 DARK = 12  # photons: where fewer are expected, a count of zero is no outlier
+CLASS_WIDTH, MOST_CLASSES = 1.0, 64  # of like brightness, in standard deviations of the noise
+CAUTION = 400  # samples in a class, at which half of its bias is taken for real
 
 
 def unstabilised(
@@ -21,8 +24,10 @@ def unstabilised(
     `levels` and `noisy` are the sensor's, laid out like `values`.
     """
     model = sensor.noise
-    result = model.restored(recovery.values, levels)
-    slope = model.restored(recovery.values + 0.5, levels) - model.restored(recovery.values - 0.5, levels)
+    result, slope = model.restored(recovery.values, levels), model.slope(recovery.values, levels)
+    if model.skewed_about_the_scene:
+        trusted = np.isfinite(values) if recovery.outliers is None else np.isfinite(values) & ~recovery.outliers
+        result = result + slope * _bias(recovery.values, values - result, slope, trusted)
     outliers, quiet = recovery.outliers, ~noisy & np.isfinite(values)
     if outliers is not None and np.sum(outliers & quiet) < RARE * quiet.sum():  # as where no picture is noisy
         outliers = outliers & (~quiet | _beyond_doubt(outliers & quiet, values - result, result, sensor.span))
@@ -35,6 +40,23 @@ def unstabilised(
         outliers=outliers,
         error=None if recovery.error is None else recovery.error * slope,
     ), ~quiet if outliers is None else ~quiet | outliers
+
+
+def _bias(stabilised: Array, residuals: Array, slope: Array, trusted: Array) -> Array:
+    """What to add to the `stabilised` estimate, so that at each brightness the result has the mean of its samples.
+
+    The inverse transform does that for noise that follows its model exactly, which that of a photomultiplier does not.
+    """
+    brightness = blurred(stabilised, 1)  # a sample's own noise must not choose its class
+    classes = ((brightness - brightness.min()) / max(CLASS_WIDTH, np.ptp(brightness) / MOST_CLASSES)).astype(np.intp)
+    counts, centres, sums, slopes = (
+        np.bincount(classes[trusted], each[trusted]) for each in (trusted, brightness, residuals, slope)
+    )
+    used = slopes > 0
+    if not used.any():
+        return np.zeros_like(stabilised)
+    shifts = sums[used] / slopes[used] * counts[used] / (counts[used] + CAUTION)
+    return np.interp(brightness, centres[used] / counts[used], shifts).astype(stabilised.dtype)
 
 
 def _beyond_doubt(suspects: Array, errors: Array, result: Array, span: float) -> Array:

@@ -164,9 +164,9 @@ def _screened(row: Prior, task: Task) -> Fit:
 def _weights(task: Task, estimates: list[Array], least: Array) -> Array:
     """The share of each of the `estimates`, of which the start is the first. None gets less than its `least`."""
     mix, gain = best_mix(task.held, [task.held.residual(each) for each in estimates])
-    if task.pattern == "gaps":  # whatever has a share is computed a second time
+    if task.pattern != "scattered":  # whatever has a share is computed a second time
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
-        if task.start is not None and gain < task.method.effort.price:
+        if task.pattern == "gaps" and task.start is not None and gain < task.method.effort.price:
             mix = np.eye(len(mix))[0]
     return mix if (mix >= least).all() else least + (1 - least.sum()) * mix
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.calibration.medians import median
 from fctn_cli.recovery.measurement.noise_models import NOISE_MODELS, Gaussian, Variances
 
 # Texture leaks into the measured noise, most where the scene is bright. So a richer model must gain this many nats for
 # each sample, beyond what the Bayesian information criterion asks. Levels that differ by 5% gain 0.0025.
 MARGIN = 0.003
+BUSY = 2  # times the usual variance: a cell counts toward the level with no more
 QUIETEST = 1 / 30  # of the loudest picture's level: no picture is magnified more by whitening
 
 
@@ -46,6 +48,25 @@ def _fit(model: Gaussian, measured: Variances, pooled: bool) -> FittedNoise:
     usual = np.where(
         in_picture > 0, np.sum(counts * shape, 1) / np.maximum(in_picture, 1), np.average(shape, weights=counts)
     )
+    squares = _without_detail(measured, shape, pooled)
     return FittedNoise(
-        model, np.sqrt(np.maximum(floored, QUIETEST**2 * floored.max())), np.sqrt(squares * usual), score
+        model, np.sqrt(np.maximum(squares, QUIETEST**2 * squares.max())), np.sqrt(squares * usual), score
     )
+
+
+def _without_detail(measured: Variances, shape: Array, pooled: bool) -> Array:
+    """Each picture's squared level. Fine detail that no other picture shares would pass for noise, but is uneven.
+
+    So a cell counts for little more than the usual one, and so does a picture whose cells differ widely, as those of an
+    unweighted diffusion scan do.
+    """
+    counts, in_picture = measured.counts, measured.counts.sum(1)
+    variances = np.where(counts > 0, measured.variances, np.nan)
+    ratios = variances / shape
+    usual = median(ratios.reshape(1 if pooled else len(ratios), -1))[:, None]
+    sums = np.nansum(counts * np.minimum(ratios, np.where(usual > 0, BUSY * usual, np.inf)), 1)
+    squares = np.where(
+        pooled | (in_picture == 0), max(sums.sum() / counts.sum(), 1e-60), sums / np.maximum(in_picture, 1)
+    )
+    dark, bright = (median(half) for half in np.array_split(variances, 2, 1))
+    return np.where(bright > BUSY**2 * dark, np.minimum(squares, BUSY**2 * np.median(squares)), squares)

@@ -6,11 +6,13 @@ frequencies, once the pictures' common components are taken away, is noise.
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.recovery.calibration.medians import spread
+from fctn_cli.recovery.calibration.medians import median, spread
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import find_holes, mirrored, persistence
 from fctn_cli.recovery.measurement.outliers import COARSE
@@ -22,6 +24,8 @@ SHORT_FIT = replace(EFFORTS["fast"], spectral_steps=8)
 SIDE = 4  # of the blocks whose cosine transforms hold the high frequencies
 DENSE = 0.4  # with a smaller share of inliers, the high frequencies are mostly those of the filled entries
 WILD = 0.1  # with a larger share of outliers, those that a short fit has missed pass for noise
+RARE = 0.002  # a smaller share of outliers needs no mixture
+NEAR = 16  # pixels over which the local contrast is taken
 ENOUGH = 4000  # coefficients in a picture; with fewer, lower frequencies are taken too
 CELLS, FEWEST = 12, 40  # of like brightness in a picture, and the samples in one
 ROBUST_ERROR = 2.33  # √n times the relative standard error of a variance from the median deviation
@@ -29,11 +33,15 @@ ROUNDS = 4  # of whitening; filling gaps takes three times as many
 CLIP, CLIPPED_VARIANCE = 2.5, 0.9776  # E[min(n², CLIP²)] for standard normal n
 
 
-def measure_noise(sample: Array) -> tuple[Array, bool]:
-    """For … × rows × columns near the unit range: each cell's mean, variance and count, as 3 × pictures × cells.
+class Probe(NamedTuple):
+    cells: Array  # each one's mean, variance and count, as 3 × pictures × cells
+    contrasts: Array  # each picture's usual standard deviation among near pixels
+    dense: bool  # whether the samples were dense enough for the variances to be the noise's alone
+    clean: bool  # whether outliers are rare
 
-    Also whether the samples were dense enough for the variances to be the noise's alone.
-    """
+
+def probe_noise(sample: Array) -> Probe:
+    """`sample` is … × rows × columns, near the unit range."""
     known = np.isfinite(sample)
     holes = find_holes(known)
     wide = holes.any() and min(persistence(~holes, axis) for axis in (-2, -1)) > 0.5
@@ -43,13 +51,37 @@ def measure_noise(sample: Array) -> tuple[Array, bool]:
     likelihood = Likelihood(noisy=True, outliers="entry", step=step, noise="poisson" if step else "gaussian")
     fit = fit_whole(papered, np.empty(0, int), likelihood, SHORT_FIT, None, lambda done: None)
     inliers = known & (fit.chance > 0.5)
+    filled = np.where(inliers, sample, fit.levels.apply(fit.estimate))
     area = np.count_nonzero(~holes) if wide else sample.size
-    tame = fit.chance[known].mean() > 1 - WILD  # under strong noise, many outliers are doubted and few are rejected
-    if min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and tame:
-        cells = _by_brightness(*_high_frequencies(sample, inliers, holes & wide, fit))
+    doubted = 1 - fit.chance[known].mean()  # under strong noise, many outliers are doubted and few are rejected
+    if min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and doubted < WILD:
+        cells = _by_brightness(*_high_frequencies(filled, inliers, holes & wide))
         if cells[2].any():  # or the holes have left no block whole
-            return cells, True
-    return _by_brightness(*_prediction_errors(sample, inliers, fit)), False
+            clean = inliers.sum() > (1 - RARE) * known.sum()
+            return Probe(cells, _contrasts(filled), True, bool(clean))
+    return Probe(_by_brightness(*_prediction_errors(sample, inliers, fit)), _contrasts(filled), False, False)
+
+
+def probe_trusting(sample: Array) -> Probe:
+    """The same if no sample is an outlier. Only blocks without a gap count, so it needs no fit."""
+    known = np.isfinite(sample)
+    if min(sample.shape[-2:]) < 2 * SIDE or min(persistence(known, axis) for axis in (-2, -1)) < 1 - WILD:
+        return Probe(np.zeros((3, *sample.shape[:-2], CELLS)), np.zeros(sample.shape[:-2]), False, False)
+    cells = _by_brightness(*_high_frequencies(np.where(known, sample, 0), known, ~known), robust=False)
+    return Probe(cells, _contrasts(sample), bool(cells[2].any()), True)
+
+
+def _blocks(values: Array, side: int) -> Array:
+    """Pictures × blocks × the pixels of one. In a smaller picture the blocks are smaller."""
+    height, width = (min(side, length) for length in values.shape[-2:])
+    rows, columns = values.shape[-2] // height, values.shape[-1] // width
+    cut = values[..., : rows * height, : columns * width].reshape(-1, rows, height, columns, width)
+    return cut.swapaxes(2, 3).reshape(-1, rows * columns, height * width)
+
+
+def _contrasts(sample: Array) -> Array:
+    deviations = _blocks(sample, NEAR).std(-1)
+    return np.nan_to_num(median(np.where(deviations > 0, deviations, np.nan)))
 
 
 def _prediction_errors(sample: Array, inliers: Array, fit: SpectralFit) -> tuple[Array, Array]:
@@ -60,17 +92,15 @@ def _prediction_errors(sample: Array, inliers: Array, fit: SpectralFit) -> tuple
     return errors.reshape(pictures) * math.sqrt(min(share, 1)), predicted.reshape(pictures)
 
 
-def _high_frequencies(sample: Array, inliers: Array, holes: Array, fit: SpectralFit) -> tuple[Array, Array]:
-    """Pictures × coefficients that have the noise's variance, NaN where unknown; and the scene's level at each."""
-    rows, columns = (length // SIDE for length in sample.shape[-2:])
+def _high_frequencies(sample: Array, inliers: Array, holes: Array) -> tuple[Array, Array]:
+    """Pictures × coefficients that have the noise's variance, NaN where unknown; and the scene's level at each.
 
-    def blocks(values: Array) -> Array:
-        cut = values[..., : rows * SIDE, : columns * SIDE].reshape(-1, rows, SIDE, columns, SIDE)
-        return cut.swapaxes(2, 3).reshape(-1, rows * columns, SIDE**2)
-
-    filled, share = blocks(np.where(inliers, sample, fit.levels.apply(fit.estimate))), blocks(inliers).mean(-1)
+    `sample` is filled in where it has no `inliers`.
+    """
+    blocks = partial(_blocks, side=SIDE)
+    filled, share = blocks(sample), blocks(inliers).mean(-1)
     frequencies = np.add.outer(np.arange(SIDE), np.arange(SIDE)).ravel()
-    highest = np.argsort(-frequencies, kind="stable")[: np.clip(ENOUGH // (rows * columns), 3, 13)]
+    highest = np.argsort(-frequencies, kind="stable")[: np.clip(ENOUGH // filled.shape[1], 3, 13)]
     coefficients = filled @ np.kron(dct_matrix(SIDE), dct_matrix(SIDE))[highest].T
     samples = np.where(blocks(inliers), filled, np.nan)
     usable = (share >= DENSE / 2) & (np.fmin.reduce(samples, -1) < np.fmax.reduce(samples, -1))  # not a blank region
@@ -120,8 +150,8 @@ def _own_parts(values: Array, share: Array) -> Array:
     return (values - shared) / np.sqrt(left[:, None] * share)
 
 
-def _by_brightness(residuals: Array, means: Array) -> Array:
-    """Cut each picture's residuals into cells of like mean. Their variances are Winsorised, against edges."""
+def _by_brightness(residuals: Array, means: Array, robust: bool = True) -> Array:
+    """Cut each picture's residuals into cells of like mean. `robust` variances are Winsorised, against edges."""
     counts = np.isfinite(residuals).sum(1)
     cells = np.clip(counts // FEWEST, 1, CELLS)
     order = np.argsort(np.where(np.isfinite(residuals), means, np.inf), 1)
@@ -132,5 +162,9 @@ def _by_brightness(residuals: Array, means: Array) -> Array:
         squares, variance = residuals[picture, at] ** 2, spread(residuals[picture, at]) ** 2
         for _ in range(3):
             variance = np.minimum(squares, CLIP**2 * variance[:, None]).mean(1) / CLIPPED_VARIANCE
-        table[:, picture, :used] = means[picture, at].mean(1), variance, np.full(used, size)
+        table[:, picture, :used] = (
+            means[picture, at].mean(1),
+            variance if robust else squares.mean(1),
+            np.full(used, size),
+        )
     return table

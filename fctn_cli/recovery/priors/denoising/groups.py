@@ -84,7 +84,7 @@ def _search(shape: tuple[int, ...], wider: int, white: bool) -> Search:
     frames, channels = shape[:2]
     if frames == 1:
         return Search(wider + (8 if not white else 6 if channels == 1 else 4), 48, 1, 800)
-    return Search(wider + (8 if channels <= 3 else 4), 32, 9, 300)
+    return Search(wider + (8 if channels <= 3 else 4), 32, 13, 400)
 
 
 def _filter(threshold: float, parts: int, batch: Batch) -> Array:

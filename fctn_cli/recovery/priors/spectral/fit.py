@@ -86,7 +86,7 @@ def fit_whole(
     values = np.where(known, observed, 0)
     chance = (plausible(observed) if likelihood.outliers else known).astype(np.float32)
     mixture = (
-        OutlierMixture(observed, False, likelihood.step, likelihood.noise in ("poisson", "rician"))
+        OutlierMixture(observed, False, likelihood.step, likelihood.noise in ("poisson", "rician", "speckle"))
         if likelihood.outliers
         else None
     )

@@ -1,0 +1,119 @@
+"""From a cube's samples to its noise: the model, each picture's level, the spectrum, and whether outliers are rare."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fctn_cli.arrays import Array, Region
+from fctn_cli.recovery.calibration.noise.fit import FittedNoise, fit_noise
+from fctn_cli.recovery.calibration.noise.flat_blocks import COLOURS, measure_spectrum
+from fctn_cli.recovery.calibration.noise.probe import CELLS, Probe, probe_noise, probe_trusting
+from fctn_cli.recovery.calibration.noise.sampling import Sampler
+from fctn_cli.recovery.measurement.noise_models import Gaussian, Speckle, Variances
+from fctn_cli.recovery.measurement.noise_spectrum import WHITE, NoiseSpectrum
+
+EXPLAINED = 0.15  # of the differences in variance between dark and bright: the most that skewed noise leaves
+
+
+@dataclass(frozen=True)
+class Measured:
+    table: Variances
+    contrasts: Array  # each picture's usual standard deviation among near pixels
+    dense: bool  # whether the samples were dense enough for the table to hold the noise alone
+    clean: bool  # whether outliers are rare
+    fitted: FittedNoise | None = None  # None without any noise
+    spectrum: NoiseSpectrum = WHITE
+
+    def refitted(self, name: str, factor: float = 1.0) -> "Measured":
+        """With the variances multiplied by `factor`, and the likeliest model of the family `name`."""
+        table = replace(self.table, variances=factor * self.table.variances)
+        return replace(self, table=table, fitted=fit_noise(table, name) if table.variances.any() else None)
+
+
+def measure(sampler: Sampler, name: str) -> Measured:
+    """`name` is a family of noise models, or "auto"."""
+    measured = _tabulate(sampler, probe_noise)
+    # Errors of prediction and missed outliers would pass for noise that grows with the signal.
+    measured = measured.refitted(Gaussian.name if name == "auto" and not measured.dense else name)
+    if measured.fitted and not measured.clean:
+        measured = _as_skewed_noise(sampler, name) or measured
+    if measured.fitted and isinstance(measured.fitted.model, Speckle) and measured.dense:
+        measured = _on_logarithms(sampler, measured)
+    return _with_spectrum(sampler, measured, name) if measured.dense else measured
+
+
+def _tabulate(sampler: Sampler, probe: Callable[[Array], Probe], through: FittedNoise | None = None) -> Measured:
+    """Run the `probe` on each group of pictures. With `through`, it sees them stabilised."""
+    others, dense, clean = sampler.observed.shape[2:], True, True
+    cells, contrasts = np.zeros((3, *others, CELLS)), np.zeros(others)
+    low, span = (0.0, 1.0) if through else (sampler.low, sampler.high - sampler.low)
+    for group, sample in sampler:
+        values = _stabilised(sample, through, others, group) if through else (sample - low) / span
+        shape = *(length for length in sample.shape[:-2] if length > 1), *sample.shape[-2:]
+        found = probe(np.ascontiguousarray(values.reshape(shape), np.float32))
+        cells[(slice(None), *group)] = found.cells.reshape(3, *sample.shape[:-2], CELLS)
+        contrasts[group] = found.contrasts.reshape(sample.shape[:-2])
+        dense, clean = dense and found.dense, clean and found.clean
+    means, variances, counts = cells.reshape(3, -1, CELLS)
+    table = Variances(low + span * means, span**2 * variances, counts, sampler.low)
+    return Measured(table, span * contrasts.ravel(), dense, clean)
+
+
+def _stabilised(pictures: Array, fitted: FittedNoise, others: tuple[int, ...], group: Region) -> Array:
+    levels = fitted.levels.reshape(others)[group].reshape(*pictures.shape[:-2], 1, 1)
+    return fitted.model.stabilised(pictures, levels.astype(pictures.dtype))
+
+
+def _as_skewed_noise(sampler: Sampler, name: str) -> Measured | None:
+    """The noise with no sample left out, if what looked like outliers are the tails of few photons or of speckle.
+
+    Its variance must then grow with the signal, and closely as the model says. That of outliers hardly does.
+    """
+    trusting = _tabulate(sampler, probe_trusting)
+    skewed = trusting.refitted(name)
+    if not (trusting.dense and skewed.fitted and skewed.fitted.model.skewed_about_the_scene):
+        return None
+    table, (model, levels, _, _) = trusting.table, skewed.fitted
+    even = _misfit(table, np.ones_like(table.means) * skewed.fitted.deviations[:, None] ** 2)
+    return skewed if _misfit(table, model.shape(table.means) * levels[:, None] ** 2) < EXPLAINED * even else None
+
+
+def _misfit(table: Variances, expected: Array) -> float:
+    """The spread of the log of measured over `expected` variance, from the darkest cells to the brightest."""
+    counts = table.counts.sum(0)
+    ratios = np.sum(table.counts * table.variances / (expected + 1e-60), 0)[counts > 0] / counts[counts > 0]
+    return float(np.log(ratios + 1e-30).std())
+
+
+def _on_logarithms(sampler: Sampler, measured: Measured) -> Measured:
+    """Speckle's long tail is cut short by a robust variance. That of its logarithm is not."""
+    assert measured.fitted
+    table = _tabulate(sampler, probe_trusting if measured.clean else probe_noise, measured.fitted).table
+    return measured.refitted(Speckle.name, float(np.average(table.variances, weights=table.counts + 1e-30)) or 1.0)
+
+
+def _with_spectrum(sampler: Sampler, measured: Measured, name: str) -> Measured:
+    """Correct the levels, which were taken from the highest frequencies, by what the flat blocks show."""
+    fitted, others = measured.fitted, sampler.observed.shape[2:]
+    if not fitted:
+        return measured
+    group, patches = sampler.wide()
+    if math.prod(others) == COLOURS and name in ("auto", Gaussian.name):
+        # A camera's finest detail is rounding, which says nothing of how its noise depends on the colour or the signal.
+        span = sampler.high - sampler.low
+        found = measure_spectrum(((patches - sampler.low) / span).astype(np.float32))
+        if found and not found.spectrum.is_white and not isinstance(fitted.model, Speckle):
+            levels = np.full(COLOURS, span * math.sqrt(found.variance))
+            return replace(measured, fitted=FittedNoise(Gaussian(), levels, levels, 0.0), spectrum=found.spectrum)
+    found = measure_spectrum(np.stack([_stabilised(each, fitted, others, group) for each in patches], dtype=np.float32))
+    if not found:
+        return measured
+    if found.spectrum.is_white:
+        # Either measure errs by the texture that it lets in. The probe has taken that out of many pictures, and
+        # under few photons the flattest blocks are those that happen to have none.
+        textured = math.prod(others) <= COLOURS and type(fitted.model) is Gaussian
+        return measured.refitted(Gaussian.name, min(found.variance, 1)) if textured else measured
+    spectrum = found.spectrum if math.prod(others) == patches.shape[1] else found.spectrum.pooled
+    return replace(measured.refitted(fitted.model.name, found.variance), spectrum=spectrum)
