@@ -16,6 +16,7 @@ from fctn_cli.recovery.priors.spectral.fit import without
 from fctn_cli.recovery.priors.table import PRIORS
 from fctn_cli.recovery.priors.task import Task
 from fctn_cli.recovery.problem import Method, Problem, Recovery, Samples
+from fctn_cli.recovery.validation.dates import whole_dates
 from fctn_cli.recovery.validation.hiding import HeldOut, gap_shaped
 from fctn_cli.recovery.validation.judge import select
 from fctn_cli.recovery.validation.uncertainty import Uncertainty, some_gaps
@@ -28,7 +29,8 @@ def fill_gaps(problem: Problem, method: Method, monitor: Monitor) -> Recovery:
         values = np.where(known, observed, np.nanmean(observed))
         return Recovery(values, error=~known * np.nanstd(observed) if method.wants_error else None)
     with journal.stage("holding out"):
-        held = gap_shaped(observed, np.random.default_rng(method.seed), problem.wanted)
+        rng = np.random.default_rng(method.seed)
+        held = whole_dates(problem, rng) or gap_shaped(observed, rng, problem.wanted)
     trial = trial_task(problem, method, monitor.within("trial"), held)
     chosen = select(PRIORS, trial)
     with journal.stage("error model"):
@@ -54,7 +56,10 @@ def trial_task(problem: Problem, method: Method, monitor: Monitor, held: HeldOut
     """The task of predicting the `held` samples from the others."""
     shape = problem.observed.shape
     judged = np.bincount(held.index // math.prod(shape[-2:]), minlength=math.prod(shape[:-2])) > 0
-    task = _task(problem, method, monitor, without(np.isfinite(problem.observed), held.index), held)
+    known = without(np.isfinite(problem.observed), held.index)
+    if held.pictures is not None:
+        known[held.pictures] = False
+    task = _task(problem, method, monitor, known, held)
     return replace(task, only=judged.reshape(shape[:-2]))
 
 

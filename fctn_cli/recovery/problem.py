@@ -83,6 +83,13 @@ class Problem:
     guide: Guide | None = None
     low: float = 0.0
     unit: float = 1.0  # a value v of `observed` stands for low + unit·v
+    shares: Array | None = None  # of each picture that was observed, if earlier stages have filled the rest
+
+    def shares_along(self, axis: int) -> Array:
+        """How much of each slice along that axis was observed, against the best. It is above 0."""
+        shares = np.ones(self.observed.shape[:-2]) if self.shares is None else self.shares + 1e-6
+        means = np.moveaxis(shares, axis, 0).reshape(shares.shape[axis], -1).mean(1)
+        return np.asarray(means / means.max())
 
     def in_own_units(self, recovery: "Recovery", dtype: DTypeLike) -> "Recovery":
         """A `recovery` of `observed`, in the units that the samples came in."""

@@ -4,7 +4,7 @@ from fctn_cli.recovery.priors import baseline
 from fctn_cli.recovery.priors.components import rows as components
 from fctn_cli.recovery.priors.denoising import rows as denoising
 from fctn_cli.recovery.priors.fctn import refine
-from fctn_cli.recovery.priors.gaps import likeness
+from fctn_cli.recovery.priors.gaps import likeness, seasons
 from fctn_cli.recovery.priors.gaps import rows as gaps
 from fctn_cli.recovery.priors.groups import rows as groups
 from fctn_cli.recovery.priors.motion import rows as motion
@@ -16,6 +16,7 @@ PRIORS: tuple[Prior, ...] = (
     *denoising.ROWS,
     *gaps.ROWS,
     *likeness.ROWS,
+    *seasons.ROWS,
     *baseline.ROWS,
     *components.ROWS,
     *motion.ROWS,

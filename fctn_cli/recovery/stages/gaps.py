@@ -64,7 +64,8 @@ def _fill_slices(run: Run, name: str, slices: Slices, pixels: Array | None = Non
     values = run.values[index_of(slices, run.values.shape)]
     missing = np.isnan(values)
     if missing.any():
-        problem = run.problem(values, Likelihood(), slices)
+        shares = (np.isfinite(run.inner(run.observed)) & ~run.rejected).mean((-2, -1))
+        problem = replace(run.problem(values, Likelihood(), slices), shares=shares[index_of(slices, run.values.shape)])
         if pixels is not None:
             problem, missing = replace(problem, wanted=pixels), missing & pixels
         recovery = fill_gaps(problem, run.method, run.monitor.within(name))

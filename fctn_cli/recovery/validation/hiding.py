@@ -36,6 +36,7 @@ class HeldOut:
     values: Array
     weight: Array
     clump: float = 1.0
+    pictures: Array | None = None  # those that are hidden whole, though only some of their entries are scored
 
     @property
     def validates(self) -> bool:

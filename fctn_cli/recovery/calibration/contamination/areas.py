@@ -4,8 +4,8 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.parallel import in_pieces
-from fctn_cli.recovery.calibration.contamination.courses import changes, fitted
 from fctn_cli.recovery.calibration.contamination.learning import PRIORS, Model
+from fctn_cli.recovery.courses import changes, fitted
 from fctn_cli.recovery.pictures import blurred
 
 PASSES = 3

@@ -10,8 +10,8 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.contamination.chain import REACH, Law
-from fctn_cli.recovery.calibration.contamination.courses import between, changes, fitted, seasons
 from fctn_cli.recovery.calibration.medians import median, spread
+from fctn_cli.recovery.courses import between, changes, fitted, seasons
 
 ROUNDS = 5
 CORE, CORE_WIDTH = 0.3, 0.77  # the share of a picture that must be clear, and its width under a unit normal law

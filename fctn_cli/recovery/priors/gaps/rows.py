@@ -12,17 +12,16 @@ from fctn_cli.recovery.pictures import seen_pixels
 from fctn_cli.recovery.priors.gaps.field import Field, krige
 from fctn_cli.recovery.priors.gaps.interpolation import (
     borrow_across,
-    krige_slices,
     linear_fill,
-    linear_weights,
+    linear_slices,
     steps_along,
 )
 from fctn_cli.recovery.priors.gaps.regression import Regression
+from fctn_cli.recovery.priors.gaps.slices import krige_slices
 from fctn_cli.recovery.priors.gaps.spectra import krige_tile
 from fctn_cli.recovery.priors.task import LOCAL_ROUND, Fit, Prior, Task, Trend
 from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.tiles import Tiling
-from fctn_cli.tensor.transforms import apply_along
 
 FIELD_STEPS = 4  # of the multigrid solver, for each doubling of the depth of the widest gap
 TILE_SIDE, TILE_OVERLAP = 48, 0.2
@@ -59,12 +58,12 @@ def _lost_slices(task: Task) -> Fit:
     axis = task.problem.axes[along]
 
     def fills(task: Task) -> State:
-        kept, values = slices_with_samples(task.samples.weight[..., :1, :1] > 0, along), task.samples.values
-        slices, lost = (values + task.level).compress(kept, along), (slice(None),) * along + (~kept,)
-        linear = apply_along(slices, linear_weights(axis.positions(len(kept)), kept).astype(np.float32), along)
+        kept, values = slices_with_samples(task.samples.known[..., :1, :1], along), task.samples.values
+        whole, lost = values + task.level, (slice(None),) * along + (~kept,)
+        shares, targets = kept * task.problem.shares_along(along), np.flatnonzero(~kept)
         candidates = {"linear": values.copy(), "kriged": values.copy()}
-        candidates["linear"][lost] = linear - task.level[lost]
-        candidates["kriged"][lost] = krige_slices(slices, along, axis, kept) - task.level[lost]
+        candidates["linear"][lost] = linear_slices(whole, along, axis.positions(len(kept)), kept) - task.level[lost]
+        candidates["kriged"][lost] = krige_slices(whole, along, axis, shares, targets) - task.level[lost]
         return candidates
 
     return Fit(fills(task), fills, {"axis": task.problem.origin[along]})

@@ -1,5 +1,7 @@
 """What is expected of a sample, from the season and from the dates around it. A series is bands × dates × pixels."""
 
+from itertools import product
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -9,20 +11,29 @@ HARMONICS, DATES_EACH = 3, 12  # the most waves in a year, and the dates that it
 RIDGE = 0.5  # the first wave is drawn to 0 with the weight of this many dates, and the k-th k times as hard
 
 
+def harmonics(days: Array, count: int) -> Array:
+    """Dates × terms: a constant, and the year's first `count` harmonics, scaled for a ridge of 1."""
+    waves = product(range(1, count + 1), (np.sin, np.cos))
+    terms = [wave(2 * np.pi * k / YEAR * days) / np.sqrt(k * RIDGE) for k, wave in waves]
+    return np.stack([np.ones(len(days)), *terms], 1).astype(np.float32)
+
+
 def seasons(days: Array | None, sampled: Array) -> Array:
-    """Dates × terms: a constant, and as many of the year's harmonics as the `sampled` dates can bear."""
-    terms = [np.ones(len(sampled))]
-    if days is not None:
-        for k in range(1, min(HARMONICS, int(sampled.sum()) // DATES_EACH) + 1):
-            terms += [wave(2 * np.pi * k / YEAR * days) / np.sqrt(k * RIDGE) for wave in (np.sin, np.cos)]
-    return np.stack(terms, 1).astype(np.float32)
+    """As many `harmonics` as the `sampled` dates can bear, and only the constant if they have no `days`."""
+    if days is None:
+        return np.ones((len(sampled), 1), np.float32)
+    return harmonics(days, min(HARMONICS, int(sampled.sum()) // DATES_EACH))
+
+
+def normal_matrices(design: Array, weight: Array) -> Array:
+    """Pixels × terms × terms: the design's Gram matrix under each pixel's `weight`, which is dates × pixels."""
+    products = design[:, :, None] * design[:, None]
+    return np.tensordot(weight, products, (0, 0))
 
 
 def fitted(design: Array, series: Array, weight: Array) -> Array:
     """Each pixel's weighted least squares on the `design`, with a ridge of 1 on all terms but the first."""
-    terms = design.shape[1]
-    moments = weight.T @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    moments = moments.reshape(-1, terms, terms) + np.diag([1e-9, *[1] * (terms - 1)])
+    moments = normal_matrices(design, weight) + np.diag([1e-9, *[1] * (design.shape[1] - 1)])
     products = design.T @ np.where(weight > 0, series * weight, 0)
     return design @ np.ascontiguousarray(np.linalg.solve(moments, products.T).T, np.float32)
 
