@@ -20,6 +20,7 @@ WIDEST = 4  # times the usual variance: a date that scatters more is patchy, and
 NEIGHBOURS = 6  # dates on each side, among which a date's likes are sought
 WEATHER = 0.8  # of the changes in level between the clearer half of the dates is no haze
 LINGERS = 5  # without dates the pictures are taken for a camera's frames, which an object stays in for several
+TAILS = 9  # scatters: in clean series, weather and harvests pass for contamination of up to about this size
 SURE = 0.99  # no side is ruled out, as shadows lie on the other
 PRIORS = 0.003, 0.97  # the range of a sample's prior chance, so that its own value can always overrule it
 OVERCAST_PRIORS = 0.01, 0.8  # and that of a date's
@@ -99,7 +100,9 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
     # A date that the sample missed has only an expected level.
     variance = np.where(sampled, variance, 1 + np.mean(weather**2))
     share, whole = np.maximum(share, overcast).clip(*PRIORS), sampled & (overcast > 0.5)
-    return Model(projection, level, design, steps, variance, share, whole, law, bool(size > REACH[0] or whole.any()))
+    depth = (departure - projection @ expected(own, clear)[1])[0] / weather[0]
+    distinct = bool(size > TAILS or (depth[whole] > REACH[0]).any())
+    return Model(projection, level, design, steps, variance, share, whole, law, distinct)
 
 
 def _step(anomaly: Array, trusted: Array, steps: Array) -> Array:

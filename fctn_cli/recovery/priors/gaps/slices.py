@@ -98,13 +98,13 @@ def krige_slices(values: Array, along: int, axis: Axis, shares: Array, targets: 
 
 def _combined(slices: Array, matrices: list[Array], patterns: Array) -> Array:
     """Apply the `matrices` of the scales, of the means and of the `patterns`, each to its part of the `slices`."""
+    scores = slices.reshape(len(slices), -1) @ patterns
+    slices = slices - (scores @ patterns.T).reshape(slices.shape)
     # The filters commute with the weights. So they run on the result, on the change from one scale to the next.
     result = apply_along(slices, matrices[0], 0)
     for scale, (finer, coarser) in enumerate(pairwise(matrices[:-1]), 1):
         result += _coarse(apply_along(slices, coarser - finer, 0), scale)
-    flat = result.reshape(len(result), -1)
-    flat += (matrices[-1] @ (slices.reshape(len(slices), -1) @ patterns) - flat @ patterns) @ patterns.T
-    return result
+    return result + (matrices[-1] @ scores @ patterns.T).reshape(result.shape)
 
 
 def _coarse(pictures: Array, scale: int) -> Array:
