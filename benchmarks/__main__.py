@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     ablation,
+    archives,
     completion,
     compression,
     gaps,
@@ -40,6 +41,7 @@ SECTIONS: dict[str, Section] = {
     "rates": solvers.run_rates,
     "solvers": solvers.run,
     "bound": _bound,
+    "archives": archives.run,
     "tucker": lambda data: compression.run(read(present(data, "mri_full", "hyperspectral")[0])),
     "blocks": scale.run_blocks,
     "threads": completion.run_threads,

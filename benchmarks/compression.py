@@ -41,12 +41,12 @@ def run(cube: Array) -> None:
     for title, compress, target in cases:
         columns = "solver of each axis", "ranks", "relative error", "seconds", "speed-up", "seconds in float32"
         table(f"{title}, on {_size(cube.shape)} entries, in float64:", "method", *columns)
-        peer_seconds, peer = _timed(partial(pyttb.hosvd, tensor, verbosity=0, **target))
+        peer_seconds, peer = timed(partial(pyttb.hosvd, tensor, verbosity=0, **target), clock=time.perf_counter)
         figures = _size(peer.core.shape), _error(double, peer.full().data), f"{peer_seconds:.3f}"
         row("pyttb `hosvd`", "gram", *figures, "1.0×", "")
         for sketch in (None, *SKETCHES):
             (seconds, ours), (single_seconds, _) = (
-                _timed(partial(compress, each, sketch=sketch, rng=np.random.default_rng(0)))
+                timed(partial(compress, each, sketch=sketch, rng=np.random.default_rng(0)), clock=time.perf_counter)
                 for each in (double, single)
             )
             figures = _size(ours.ranks), _error(double, ours.expand()), f"{seconds:.3f}"
@@ -57,26 +57,27 @@ def run(cube: Array) -> None:
 def run_bound(cubes: Iterable[tuple[str, Array]]) -> None:
     """Each named cube, as float32 from 0 to 1, within each bound. Both sides turn an array into an HDF5 file."""
     columns = "bound", "bytes", "SZ3's bytes", "÷ SZ3", "compress, s", "SZ3, s", "expand, s", "SZ3, s"
-    table("With a bound on every value, compressing on one thread:", "cube", *columns, "time ÷ `psnr=40`")
+    table("With a bound on every value, in CPU time on one thread:", "cube", *columns, "time ÷ `psnr=40`")
     for name, cube in cubes:
         values = unit_range(cube)
+        fctn_cli.expand(fctn_cli.compress(values[:16, :16], max_error=BOUNDS[0]))  # loads the compiled loops
         axes = ",".join(["row", "column", *["other"] * (values.ndim - 2)])
-        psnr_seconds, _ = _timed(partial(fctn_cli.compress, values, psnr=40, axes=axes, threads=1))
+        psnr_seconds, _ = timed(partial(fctn_cli.compress, values, psnr=40, axes=axes, threads=1))
         for bound in BOUNDS:
-            seconds, archive = _timed(partial(fctn_cli.compress, values, max_error=bound, axes=axes, threads=1), 1)
-            expanding, back = _timed(partial(fctn_cli.expand, archive), 1)
+            seconds, archive = timed(partial(fctn_cli.compress, values, max_error=bound, axes=axes, threads=1), 1)
+            expanding, back = timed(partial(fctn_cli.expand, archive, threads=1))
             if np.abs(back - values.astype(np.float64)).max() > bound:
                 raise AssertionError(f"The archive of {name} breaks its bound of {bound}.")
             # SZ3 is given the better of two layouts: the pictures' axes first, or last.
             layouts = values, np.ascontiguousarray(np.moveaxis(values, (0, 1), (-2, -1)))
-            trials = (_timed(partial(_to_sz3, layout, bound), 1) for layout in layouts)
+            trials = (timed(partial(to_sz3, layout, bound), 1) for layout in layouts)
             peer_seconds, peer = min(trials, key=lambda trial: len(trial[1]))
             sizes = f"{len(archive):,}", f"{len(peer):,}", f"{len(archive) / len(peer):.2f}"
-            times = seconds, peer_seconds, expanding, _timed(partial(_from_sz3, peer))[0]
+            times = seconds, peer_seconds, expanding, timed(partial(from_sz3, peer))[0]
             row(f"`{name}`", bound, *sizes, *(f"{each:.2f}" for each in times), f"{seconds / psnr_seconds:.1f}")
 
 
-def _to_sz3(values: Array, bound: float) -> bytes:
+def to_sz3(values: Array, bound: float) -> bytes:
     import hdf5plugin
 
     with h5py.File(buffer := io.BytesIO(), "w") as file:
@@ -84,17 +85,19 @@ def _to_sz3(values: Array, bound: float) -> bytes:
     return buffer.getvalue()
 
 
-def _from_sz3(data: bytes) -> Array:
+def from_sz3(data: bytes) -> Array:
     with h5py.File(io.BytesIO(data)) as file:
         return np.asarray(file["data"])
 
 
-def _timed(work: Callable[[], Result], repeats: int = REPEATS) -> tuple[float, Result]:
+def timed(
+    work: Callable[[], Result], repeats: int = REPEATS, clock: Callable[[], float] = time.process_time
+) -> tuple[float, Result]:
     fastest = math.inf
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         result = work()
-        fastest = min(fastest, time.perf_counter() - started)
+        fastest = min(fastest, clock() - started)
     return fastest, result
 
 

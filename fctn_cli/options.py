@@ -6,6 +6,7 @@ It imports neither numpy nor pydantic, so that `fctn --help` stays quick.
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import NoneType, UnionType
@@ -54,12 +55,13 @@ def as_list_text(value: Any) -> Any:
 
 
 def bounds_in(value: Any) -> dict[str, float]:
-    """Read 0.5, or u=0.1,z=5, or a table of those. A number with no name has the empty one, and the last counts."""
-    pairs = value.items() if isinstance(value, dict) else (item.rpartition("=")[::2] for item in str(value).split(","))
-    try:
-        return {str(name).strip().strip("/"): float(bound) for name, bound in pairs}
-    except (ValueError, TypeError):
-        raise ValueError("should be a number, or one for each variable, such as u=0.1,z=5") from None
+    """Read 0.5, or u=0.1,z=5, or a table of those. A number with no name has the empty one."""
+    items = value.items() if isinstance(value, dict) else (item.rpartition("=")[::2] for item in str(value).split(","))
+    with suppress(ValueError, TypeError):
+        pairs = [(str(name).strip().strip("/"), float(bound)) for name, bound in items]
+        if not re.search(r"(^|=)\s*\d+,\d+\s*(,|$)", str(value)) and sum(not name for name, _ in pairs) < 2:
+            return dict(pairs)  # and not a decimal comma, which would pass for two bounds
+    raise ValueError("should be a number such as 0.5, or one for each variable, such as u=0.1,z=5")
 
 
 def as_bounds(value: Any) -> Any:

@@ -63,7 +63,7 @@ def _merged(name: str, given: Any) -> Any:
     values = list(dict.fromkeys(given))
     if len(values) < 2:
         return values[0] if values else None
-    if FLAGS[name].adds_up:
+    if FLAGS[name].adds_up and (name != "max_error" or "=" in "".join(values)):  # two plain bounds make no list
         return ",".join(given)
     repeated = f"{flag(name)} is given more than once ({', '.join(map(str, values))})"
     if FLAGS[name].panel == INPUT or name in PATHS:  # the last alone would leave out data or a file

@@ -117,6 +117,8 @@ class Work:
     solvers: set[str] = field(default_factory=set)  # see fctn_cli.tensor.tucker
     options_read: set[str] = field(default_factory=set)  # the options of learning that had an effect, named as flags
     predicted_blocks: int = 0  # in which entries are predicted from their neighbours
+    observed: int = 0  # entries
+    extremes: tuple[float, float] = (0.0, 1.0)  # the least and the greatest of those
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -39,6 +39,7 @@ class _Survey:
     energy: float
     deviation: float
     sample: Array
+    extremes: tuple[float, float] = (0.0, 1.0)
 
 
 def encode(
@@ -78,6 +79,7 @@ def encode(
     allowed = (1 - MARGIN) * _allowed_error(survey, tol, psnr)
 
     encoder = BlockEncoder(learning, seed)
+    encoder.work.observed, encoder.work.extremes = survey.count, survey.extremes
     shared = () if max_error is None else shared_values(survey.sample, max_error)
     blocks, spent, largest, entries_left = [], 0.0, 0.0, survey.count
     for region in regions:
@@ -147,7 +149,9 @@ def _survey(values: Grid, regions: list[Region]) -> _Survey:
     norms, means, deviations = np.array(moments) * (np.minimum(peaks, unit) / unit)
     variance = np.average(deviations**2 + (means - np.average(means, weights=sizes)) ** 2, weights=sizes)
     span = (high / 2 - low / 2) / unit * 2
-    return _Survey(count, infinities, unit, span, math.fsum(norms**2), math.sqrt(variance), np.concatenate(samples))
+    return _Survey(
+        count, infinities, unit, span, math.fsum(norms**2), math.sqrt(variance), np.concatenate(samples), (low, high)
+    )
 
 
 def _allowed_error(survey: _Survey, tol: float | None, psnr: float | None) -> float:

@@ -12,6 +12,9 @@ import xarray as xr
 import zarr
 
 import fctn_cli
+from fctn_cli.compression import decoder, encoder
+from fctn_cli.files.access import regions
+from fctn_cli.jobs.single import expansion
 from fctn_cli.xarray_backend import FctnBackend
 from tests.compression.cubes import psnr_of, weather
 
@@ -94,6 +97,8 @@ def test_one_variable_is_taken_out_by_any_command(fctn):
         ("--dataset all --max-error u=1,t=1", "no bound for rain"),
         ("--dataset all --max-error 1,w=1", "names w"),
         ("--dataset all --max-error u=much", "such as u=0.1"),
+        ("--dataset u --max-error 0,5", "such as 0.5"),
+        ("--dataset all --max-error 1,u=0,5", "such as 0.5"),
         ("--dataset all --max-error 1,u=-1", "u: --max-error must be 0 or more"),
         ("--dataset u --max-error t=1", "Give one number"),
         ("--dataset u,w --psnr 40", "no dataset 'w'"),
@@ -104,6 +109,19 @@ def test_a_bad_request_is_refused_in_one_line(flags, words, fctn):
     save("w.nc")
     text = fctn(f"compress w.nc {flags} -o a.h5", code=2)
     assert (words in text, text.count("\n"), os.listdir()) == (True, 1, ["w.nc"])
+
+
+def test_a_variable_larger_than_the_memory_is_decoded_once_whatever_its_chunks(fctn, monkeypatch):
+    weather().to_netcdf("w.nc", encoding={"u": {"chunksizes": (1, 36, 40)}})
+    monkeypatch.setattr(encoder, "LONGEST_SIDE", 20)
+    fctn("compress w.nc --dataset u,land --max-error 0.1 -o a.h5")
+    opened, unpack = [], decoder.Unpacked
+    monkeypatch.setattr(decoder, "Unpacked", lambda *given: opened.append(given) or unpack(*given))
+    monkeypatch.setattr(expansion, "coding_budget", lambda settings: 2)
+    monkeypatch.setattr(regions, "SLAB_ENTRIES", 36 * 40)
+    fctn("expand a.h5 -o b.nc")
+    assert len(opened) == 4
+    assert np.abs(xr.load_dataset("b.nc").u.values - weather().u.values).max() <= 0.1
 
 
 def test_a_file_of_classes_alone_is_kept_exactly(fctn):

@@ -1,18 +1,21 @@
 """An archive as a tree of variables: the whole file that it holds, or its one cube with that cube's coordinates."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.compression.archive import damaged
-from fctn_cli.compression.decoder import block_edges, refusing_damage
+from fctn_cli.compression.decoder import block_edges, decode, refusing_damage
 from fctn_cli.compression.exact import ExactArray
 from fctn_cli.compression.manifest import dtype_from
 from fctn_cli.files.access import attributes as attrs
-from fctn_cli.files.access.regions import Sliceable, inverse
+from fctn_cli.files.access.raw import RawArray
+from fctn_cli.files.access.regions import Sliceable, inverse, permuted
 from fctn_cli.files.archive.opened import Archive, PackedCube
 from fctn_cli.files.archive.soundness import DESCRIPTION_ERRORS, check_tree
 from fctn_cli.files.formats.netcdf.coordinates import converted_layout
@@ -48,6 +51,36 @@ def tree_of(archive: Archive, cache_bytes: int) -> Tree:
     except DESCRIPTION_ERRORS as error:
         raise damaged(archive.path) from error
     return tree
+
+
+def spool_large_cubes(tree: Tree, archive: Archive, cache_bytes: int, scratch: Callable[[], BinaryIO]) -> None:
+    """Have each cube that its share of the cache cannot hold decoded once, into a `scratch` file.
+
+    A file's chunks often run across all the blocks, and each would otherwise decode them again.
+    """
+    for cube in archive.cubes:
+        if math.prod(cube.encoded.shape) * cube.header.value_dtype.itemsize > cache_bytes // len(archive.cubes):
+            variable = tree.variables[str(cube.header.dataset)]
+            pieces = [permuted(piece, inverse(cube.header.order)) for piece in decode(cube.encoded).regions]
+            variable.data = _Spooled(replace(variable), pieces, scratch)
+
+
+@dataclass
+class _Spooled:
+    variable: Variable
+    pieces: list[Region]
+    scratch: Callable[[], BinaryIO]
+
+    @cached_property
+    def _copy(self) -> RawArray:
+        variable = self.variable
+        copy = RawArray(self.scratch(), variable.shape, variable.dtype, 0).allocate()
+        for piece in self.pieces:
+            copy[piece] = variable.data[piece]
+        return copy
+
+    def __getitem__(self, region: Region, /) -> Array:
+        return self._copy[region]
 
 
 def _whole_file(archive: Archive, cache_bytes: int) -> Tree:

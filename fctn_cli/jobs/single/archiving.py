@@ -2,7 +2,7 @@
 
 import math
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -23,14 +23,14 @@ from fctn_cli.jobs.reports.notices import Progress, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, describe, write_report
 from fctn_cli.jobs.single.claim import claim
-from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid
+from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid, loading_coder
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import patch_entries
 from fctn_cli.jobs.single.settings import Settings
-from fctn_cli.jobs.single.survey import survey
 from fctn_cli.jobs.single.whole_file import plan_whole_file
 from fctn_cli.metrics import measure
+from fctn_cli.resources import available_cpus
 
 ARCHIVE_SUFFIX = ".fctn.h5"
 HELD_ENTRIES = 1 << 23  # A cube of no more is read once, and not for each pass,
@@ -123,19 +123,19 @@ def _share_of(progress: Progress, number: int, count: int, stage: str, share: fl
 def _compress_cube(cube: OpenCube, settings: Settings, progress: Progress) -> _Compressed:
     header, values, resident = cube.header, cube.values, cube.resident_bytes
     budget, entries = coding_budget(settings, resident), math.prod(header.shape)
-    if entries <= HELD_ENTRIES and entries * values.dtype.itemsize <= budget // HELD_SHARE:
-        values = values[()]
-    found = survey(values, patch_entries(budget))
     progress("compressing", 0)
-    encoded = encode_grid(values, header, settings, progress, resident)
+    with loading_coder() if (settings.threads or available_cpus()) > 1 else nullcontext():
+        if entries <= HELD_ENTRIES and entries * values.dtype.itemsize <= budget // HELD_SHARE:
+            values = values[()]
+        encoded = encode_grid(values, header, settings, progress, resident)
     packed = PackedCube(encoded, header)
     expanded = packed.values(budget // 2)
     if encoded.promise.max_error is not None:  # The report needs the decoded streams, so a second check is free.
         with encoded.work.timing("check"):
             check_bound(values, expanded, encoded, encoded.promise.max_error)
-    low, high = (found.low, found.high) if found.samples else (0, 1)
+    low, high = encoded.work.extremes
     results = {
-        "missing_share": 1 - found.samples / entries,
+        "missing_share": 1 - encoded.work.observed / entries,
         **describe_cube(packed),
         **asdict(measure(values, expanded, low, high, patch_entries(budget // 2))),
         "stages": _stages(encoded, settings),

@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from fctn_cli.files import (
 from fctn_cli.files.access.reading import Request
 from fctn_cli.files.archive.opened import Archive
 from fctn_cli.files.archive.reader import chosen
-from fctn_cli.files.archive.whole import tree_of
+from fctn_cli.files.archive.whole import spool_large_cubes, tree_of
 from fctn_cli.files.registry import format_named
 from fctn_cli.files.trees import container_for, tree_outputs, write_tree
 from fctn_cli.jobs.reports.notices import Progress, warn
@@ -81,12 +82,15 @@ def run_expand(settings: Settings, progress: Progress) -> Report:
 
 
 def _expand_file(archive: Archive, settings: Settings, progress: Progress) -> tuple[Path, list[str]]:
-    tree = tree_of(archive, coding_budget(settings) // 2)
+    cache_bytes = coding_budget(settings) // 2
+    tree = tree_of(archive, cache_bytes)
     output = settings.output or Path(default_stem(settings) + format_named(tree.format).result_suffix())
     stamp = fingerprint(settings, [settings.input])
     with claim(settings, output, [settings.input], stamp, tree_outputs(output, tree)) as claimed:
         progress("expanding", 0)
-        with claimed.writing():
+        with claimed.writing(), ExitStack() as files:
+            # Beside the output: on many clusters the temporary folder is memory.
+            spool_large_cubes(tree, archive, cache_bytes, lambda: files.enter_context(TemporaryFile(dir=output.parent)))
             left_out = write_tree(output, tree)
     return output, [f"{output.name} does not hold {', '.join(left_out)}."] if left_out else []
 
