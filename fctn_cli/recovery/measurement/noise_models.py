@@ -14,6 +14,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 
+LEAST_EVENED = 0.9  # or the bright parts of a dark scene, whose deviation is 1, would keep their noise
 DOUBT = 0.06  # of the noise: the error that a denoised value has left. More lifts a black background off zero
 
 
@@ -51,6 +52,10 @@ class Gaussian:
         """The x at which the mean of the stabilised samples is `denoised`."""
         return denoised * level
 
+    def evened_deviation(self, values: Array, level: Array) -> float:
+        """The standard deviation of the noise in the transform of those `values`."""
+        return 1.0
+
     def slope(self, denoised: Array, level: Array) -> Array:
         """How much `restored` changes over one standard deviation of the noise."""
         if type(self) is Gaussian:
@@ -85,6 +90,11 @@ class Poisson(Gaussian):
     def stabilised(self, values: Array, level: Array) -> Array:
         counts = (values - self.origin) / level**2
         return 2 * np.sqrt(np.maximum(counts, 0) + 3 / 8) + np.minimum(counts, 0)
+
+    def evened_deviation(self, values: Array, level: Array) -> float:
+        """Below two photons, Anscombe's transform leaves a variance under 1."""
+        counts = np.maximum(values - self.origin, 0) / level**2
+        return max(math.sqrt(np.nanmean(1 - np.exp(-3 * counts))), LEAST_EVENED)
 
     def restored(self, denoised: Array, level: Array) -> Array:
         d, root = np.maximum(denoised, 2 * math.sqrt(3 / 8)), math.sqrt(3 / 2)

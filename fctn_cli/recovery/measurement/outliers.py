@@ -181,14 +181,17 @@ class OutlierMixture:
 def plausible(observed: Array) -> Array:
     """The samples that may set the data's range: not those, such as an undeclared −9999, far outside all the rest."""
     known = np.isfinite(observed)
-    values = observed[known]
+    values = observed.ravel() if known.all() else observed[known]
     some = values[:: 1 + len(values) // 100_000]
     middle = np.median(some)
     distances = np.abs(some - middle)
     if not distances.any():
         return known
-    far = known & (np.abs(observed - middle) > FAR * np.median(distances[distances > 0]))
+    reach = FAR * np.median(distances[distances > 0])
+    if middle - reach <= np.fmin.reduce(observed, None) and np.fmax.reduce(observed, None) <= middle + reach:
+        return known
+    far = known & (np.abs(observed - middle) > reach)
     # Far values that keep each other company are stars or bones, not outliers.
-    company = np.abs(observed[known] - middle) > FAR / 3 * np.median(distances[distances > 0])
+    company = np.abs(observed[known] - middle) > reach / 3
     neighbours = far[known][1:] & company[:-1]
     return known if neighbours.sum() > (0.5 + company.mean() / 2) * far.sum() else known & ~far

@@ -45,7 +45,8 @@ def remove_noise(run: Run) -> None:
     values, levels = run.values[index], run.per_picture(sensor.levels)[index]
     likelihood = replace(run.likelihood, outliers=None, noise=sensor.noise.name, sigma=1.0, band_scale=levels)
     problem = run.problem(sensor.noise.stabilised(values, levels), likelihood, run.slices)
-    real, sigma = np.isfinite(problem.observed), 1 / problem.unit
+    real = np.isfinite(problem.observed)
+    sigma = sensor.noise.evened_deviation(values, levels) / problem.unit
     observed = without_wide_holes(problem, run.holes, run.method, run.monitor).observed
     unevenness = None if sensor.unevenness is None else run.inner(sensor.unevenness[()])[index]
     even, base, scale = _evened(observed, sigma, unevenness)

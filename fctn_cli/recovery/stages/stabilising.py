@@ -13,7 +13,7 @@ from fctn_cli.recovery.problem import Recovery
 
 DARK = 12  # photons: where fewer are expected, a count of zero is no outlier
 CLASS_WIDTH, MOST_CLASSES = 1.0, 64  # of like brightness, in standard deviations of the noise
-CAUTION = 400  # samples in a class, at which half of its bias is taken for real
+CAUTION = 10  # samples in a class, at which half of its bias is taken for real
 
 
 def unstabilised(

@@ -20,38 +20,43 @@ class FittedNoise(NamedTuple):
     model: Gaussian
     levels: Array  # one for each picture
     deviations: Array  # the noise's root mean square in each picture
-    score: float  # the log likelihood, less the price of the parameters
 
 
 def fit_noise(measured: Variances, name: str) -> FittedNoise | None:
     """The likeliest member of the family `name`, or with "auto" of any; None if that family cannot hold."""
     families = NOISE_MODELS.values() if name == "auto" else [NOISE_MODELS[name]]
-    fits = (
-        _fit(model, measured, pooled)
+    choices = [
+        (model, pooled)
         for family in families
         for model in family.candidates(measured)
         for pooled in ((True,) if family.one_level else (True, False))
-    )
-    return max(fits, key=lambda fit: fit.score, default=None)
-
-
-def _fit(model: Gaussian, measured: Variances, pooled: bool) -> FittedNoise:
+    ]
+    if not choices:
+        return None
+    model, pooled = max(choices, key=lambda choice: _score(measured, *choice))
     counts, shape = measured.counts, model.shape(measured.means)
-    total, in_picture, sums = counts.sum(), counts.sum(1), np.sum(counts * measured.variances / shape, 1)
-    common = max(sums.sum() / total, 1e-60)
-    squares = np.where(pooled | (in_picture == 0), common, sums / np.maximum(in_picture, 1))
-    floored = np.maximum(squares, 1e-12 * common)
-    likelihood = -(np.sum(counts * np.log(floored[:, None] * shape)) + np.sum(sums / floored)) / 2
-    parameters = model.parameters + (1 if pooled else len(counts))
-    richer = (type(model) is not Gaussian) + model.parameters + (not pooled)
-    score = likelihood - parameters * math.log(total) / 2 - richer * MARGIN * total
+    squares, in_picture = _without_detail(measured, shape, pooled), counts.sum(1)
     usual = np.where(
         in_picture > 0, np.sum(counts * shape, 1) / np.maximum(in_picture, 1), np.average(shape, weights=counts)
     )
-    squares = _without_detail(measured, shape, pooled)
-    return FittedNoise(
-        model, np.sqrt(np.maximum(squares, QUIETEST**2 * squares.max())), np.sqrt(squares * usual), score
-    )
+    return FittedNoise(model, np.sqrt(np.maximum(squares, QUIETEST**2 * squares.max())), np.sqrt(squares * usual))
+
+
+def _squared_levels(ratios: Array, counts: Array, pooled: bool) -> Array:
+    """Each picture's mean of its cells' `ratios`; or the mean of all, if they are `pooled` or it has no samples."""
+    sums, in_picture = np.nansum(counts * ratios, 1), counts.sum(1)
+    return np.where(pooled | (in_picture == 0), max(sums.sum() / counts.sum(), 1e-60), sums / np.maximum(in_picture, 1))
+
+
+def _score(measured: Variances, model: Gaussian, pooled: bool) -> float:
+    """The log likelihood, less the price of the parameters."""
+    counts, shape, total = measured.counts, model.shape(measured.means), measured.counts.sum()
+    squares = _squared_levels(measured.variances / shape, counts, pooled)
+    expected = np.maximum(squares, 1e-12 * squares.mean())[:, None] * shape
+    likelihood = -np.sum(counts * (np.log(expected) + measured.variances / expected)) / 2
+    parameters = model.parameters + (1 if pooled else len(counts))
+    richer = (type(model) is not Gaussian) + model.parameters + (not pooled)
+    return float(likelihood - parameters * math.log(total) / 2 - richer * MARGIN * total)
 
 
 def _without_detail(measured: Variances, shape: Array, pooled: bool) -> Array:
@@ -60,13 +65,9 @@ def _without_detail(measured: Variances, shape: Array, pooled: bool) -> Array:
     So a cell counts for little more than the usual one, and so does a picture whose cells differ widely, as those of an
     unweighted diffusion scan do.
     """
-    counts, in_picture = measured.counts, measured.counts.sum(1)
-    variances = np.where(counts > 0, measured.variances, np.nan)
+    variances = np.where(measured.counts > 0, measured.variances, np.nan)
     ratios = variances / shape
     usual = median(ratios.reshape(1 if pooled else len(ratios), -1))[:, None]
-    sums = np.nansum(counts * np.minimum(ratios, np.where(usual > 0, BUSY * usual, np.inf)), 1)
-    squares = np.where(
-        pooled | (in_picture == 0), max(sums.sum() / counts.sum(), 1e-60), sums / np.maximum(in_picture, 1)
-    )
+    squares = _squared_levels(np.minimum(ratios, np.where(usual > 0, BUSY * usual, np.inf)), measured.counts, pooled)
     dark, bright = (median(half) for half in np.array_split(variances, 2, 1))
     return np.where(bright > BUSY**2 * dark, np.minimum(squares, BUSY**2 * np.median(squares)), squares)

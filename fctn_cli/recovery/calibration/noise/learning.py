@@ -47,7 +47,7 @@ def learn_sensor(
         unknown = not measured.table.counts.any()  # too few samples, so each block's fit must look for the noise
         journal.figures |= {"noise_model": None, "band_noise": None if unknown else [0.0] * math.prod(others)}
         return replace(silent, lines=lines, noisy=np.full(others, unknown), exact=measured.dense and not unknown)
-    model, levels, deviations, _ = measured.fitted
+    model, levels, deviations = measured.fitted
     noisy = _loud(deviations, measured.contrasts, span) if name == "auto" else np.ones(len(levels), bool)
     levels, deviations, noisy = (each.reshape(others) for each in (levels, deviations, noisy))
     sensor = Sensor(lines, model, levels, deviations, noisy, measured.dense, span, measured.spectrum, measured.clean)

@@ -75,7 +75,7 @@ def _as_skewed_noise(sampler: Sampler, name: str) -> Measured | None:
     skewed = trusting.refitted(name)
     if not (trusting.dense and skewed.fitted and skewed.fitted.model.skewed_about_the_scene):
         return None
-    table, (model, levels, _, _) = trusting.table, skewed.fitted
+    table, (model, levels, _) = trusting.table, skewed.fitted
     even = _misfit(table, np.ones_like(table.means) * skewed.fitted.deviations[:, None] ** 2)
     return skewed if _misfit(table, model.shape(table.means) * levels[:, None] ** 2) < EXPLAINED * even else None
 
@@ -106,7 +106,7 @@ def _with_spectrum(sampler: Sampler, measured: Measured, name: str) -> Measured:
         found = measure_spectrum(((patches - sampler.low) / span).astype(np.float32))
         if found and not found.spectrum.is_white and not isinstance(fitted.model, Speckle):
             levels = np.full(COLOURS, span * math.sqrt(found.variance))
-            return replace(measured, fitted=FittedNoise(Gaussian(), levels, levels, 0.0), spectrum=found.spectrum)
+            return replace(measured, fitted=FittedNoise(Gaussian(), levels, levels), spectrum=found.spectrum)
     found = measure_spectrum(np.stack([_stabilised(each, fitted, others, group) for each in patches], dtype=np.float32))
     if not found:
         return measured
