@@ -123,7 +123,8 @@ def _examine(suspects: Suspects, values: Array, filled: Array, peers: Peers, end
     slope = np.bincount(line, fit.slope * fit.slope_error**-2)[line] / precision
     margin = 2 * precision**-0.5
     transparent = (np.minimum(slope - margin, fit.gain) > OPAQUE) & ~suspects.at_edge
-    shared |= (slope + margin < OPAQUE) & (np.bincount(line)[line] > 1)  # a road hides the scene in every band
+    # A road hides the scene in every band, and stands out in many. A dead line does so in a few.
+    shared |= (slope + margin < OPAQUE) & (np.bincount(line)[line] > max(1, len(values) / 4))
     # The shorter a stretch, the more places there are for the scene to fit it by chance.
     share = (fit.stop - fit.start) / values.shape[-1]
     doubt = np.where(share < 1, np.maximum(share**-0.5, DOUBT), 1) * np.where(shared, DOUBT, 1)
