@@ -91,7 +91,7 @@ def restore(
     if len(inputs) > 1:
         header = JointHeader.of([each.header for each in inputs])
         values = Joined([each.values for each in inputs], header)[()]
-    run = _run(values, header, settings, checks=True)
+    run = _run(values, header, settings, options.get("psf"), checks=True)
     for line in (*run.results["warnings"], *run.notes, *left):
         warnings.warn(line, stacklevel=3)
     report = make_report(settings, run.header, started, run.results)
@@ -260,13 +260,13 @@ def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: 
         _, values, header = _opened(array, mask, settings)
     else:
         values, header = _bands(*_canonical(array, mask, settings.axes, missing=settings.missing), settings)
-    run = _run(values, header, settings, checks=False)
+    run = _run(values, header, settings, options.get("psf"), checks=False)
     for line in run.results["warnings"]:
         warnings.warn(line, stacklevel=4)
     return run.arrays[0][0]
 
 
-def _run(original: Array, header: Header, settings: Settings, checks: bool) -> _Run:
+def _run(original: Array, header: Header, settings: Settings, psf: Any, checks: bool) -> _Run:
     """Restore canonical values. With `checks`, the warnings include doubts about the input."""
     timeline, units = Timeline.of(header, settings.every, "the array"), Units(original, header, settings)
     values = units.standard(original)[()]
@@ -274,7 +274,7 @@ def _run(original: Array, header: Header, settings: Settings, checks: bool) -> _
         raise InputError("The array has no observed entry. The mask must be True where an entry is observed.")
     doubts = units.doubts(values, found) + doubts_about_gaps(settings, header, found) if checks else []
     solving, step = settings.for_axes(header.order), find_step(values) if settings.command == "quantize" else 0.0
-    instrument = find_instrument(settings, header, values, found)
+    instrument = find_instrument(settings, header, values, found, psf=psf)
     samples = timeline.spread(values)[()]
     plan = make_plan(samples, solving, (6 if settings.save_error else 4) * samples.nbytes, instrument)
     outcome = restore_grid(samples, timeline.surveyed(found), solving, step, plan, Shelf(), no_progress, timeline.axes)

@@ -38,6 +38,7 @@ PERIODS = {
     "M": "month months",
     "y": "year years",
 }
+PSF_ARRAY = "<array>"
 WITH_PRESET = "only with --preset paper"
 PENALTY_NAMES = "l1, firm, log (default), lq, capped-lq, scad or mcp"
 
@@ -72,6 +73,22 @@ def as_bounds(value: Any) -> Any:
     return (
         bounds[""] if set(bounds) == {""} else ",".join(f"{name}={each}".lstrip("=") for name, each in bounds.items())
     )
+
+
+def as_psf(value: Any) -> Any:
+    """Widths as the command line spells them. An array goes past the settings, which only note that there is one."""
+    if isinstance(value, str | Path):
+        return value
+    items = list(value) if hasattr(value, "__len__") and getattr(value, "shape", None) != () else [value]
+    return ",".join(map(str, items)) if items and not hasattr(items[0], "__len__") else PSF_ARRAY
+
+
+def widths_in(psf: Any) -> list[float] | None:
+    """The widths that a value of --psf gives, unless it names a file."""
+    try:
+        return [float(word) for word in as_list(str(as_psf(psf)))]
+    except ValueError:
+        return None
 
 
 def as_bytes(value: Any) -> Any:
@@ -349,6 +366,16 @@ class Options:
         bool,
         Flag(("complete", "robust"), METHOD, "", "Bring bands of coarser pixels to the finest grid, with its detail."),
     ] = False
+    psf: Annotated[
+        Path | None,
+        Flag(
+            ("robust",),
+            METHOD,
+            "FILE|WIDTH",
+            "Undo this blur: a point spread function, or a Gaussian's standard deviation in pixels.",
+            parse=as_psf,
+        ),
+    ] = None
     effort: Annotated[
         str,
         Flag(

@@ -5,7 +5,19 @@ from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.problem import Method, Recovery
 from fctn_cli.recovery.run import Run
-from fctn_cli.recovery.stages import checks, coarse, cuts, denoising, faults, gaps, mosaic, paper, scattered, seams
+from fctn_cli.recovery.stages import (
+    blur,
+    checks,
+    coarse,
+    cuts,
+    denoising,
+    faults,
+    gaps,
+    mosaic,
+    paper,
+    scattered,
+    seams,
+)
 
 STAGES = (
     # Samples that calibration or their neighbours show to be wrong are mended, or become gaps.
@@ -13,12 +25,14 @@ STAGES = (
     faults.reject_passing_regions,
     faults.mend_lines,
     faults.reject_bad_tubes,
-    denoising.reject_spikes,
-    # An instrument whose effect is undone together with the noise. Only wide gaps are left after it.
+    # A mosaic is filled and denoised in one solve. Only wide gaps are left after it.
+    mosaic.reject_hot_pixels,
     mosaic.fill_mosaic,
     # Around the gaps: noise, lone outliers, and entries that are missing at random.
+    denoising.reject_spikes,
     gaps.find_gaps,
     scattered.restore_samples,
+    blur.fill_pinholes,
     denoising.remove_noise,
     denoising.own_up_to_noise_left_in,
     # The gaps, each kind from all that is known by then.
@@ -28,10 +42,12 @@ STAGES = (
     cuts.copy_frames_at_cuts,
     seams.follow_the_overview,
     faults.return_doubted_samples,
-    # The last check.
+    # The last check of the fills.
     checks.keep_within_bounds,
     checks.distrust_far_fills,
     checks.doubt_a_poor_result,
+    # Detail beyond the samples, from whole pictures. These stages keep their own bounds.
+    blur.undo_blur,
     coarse.sharpen_bands,
 )
 PAPER_STAGES = (paper.solve_the_papers_model, checks.keep_within_bounds)

@@ -24,12 +24,13 @@ class Effort:
     admm_overlap: float
     price: float  # the dB that a further prior must gain on the held-out samples, to be run on all samples
     groups: str | None = None  # how hard to work on groups of patches: a key of priors.groups.rows.PLANS
+    work: float = 1.0  # a factor on the steps that undo a mosaic or a blur
 
 
 EFFORTS = {
-    "fast": Effort(10, 0.6, (), False, 0.15, 0.1),
+    "fast": Effort(10, 0.6, (), False, 0.15, 0.1, work=0.5),
     "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.05, groups="quick"),
-    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.01, groups="thorough"),
+    "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.01, groups="thorough", work=2),
 }
 
 

@@ -113,7 +113,7 @@ class Run:
         figures = Recovery(
             values,
             held_out_error=self.held_out_error,
-            noise=first.noise,
+            noise=max((each.noise for _, each in self.passes.values()), default=0.0),
             history=[row for _, each in self.passes.values() for row in each.history],
             findings=first.findings | {name: each.findings for name, (_, each) in list(self.passes.items())[1:]},
         )

@@ -94,11 +94,13 @@ def test_a_spectral_video_with_a_hole_and_a_lost_frame(fctn):
     assert min(psnr(truth[..., k], result[..., k]) for k in range(6)) > 29
 
 
-def test_robust_removes_noise_in_the_same_solve():
+def test_robust_removes_noise_and_hot_pixels_in_the_same_solve():
     truth, rng = np.tile(scene((64, 72, 1)), 3) * np.float32([1, 0.8, 0.5]), np.random.default_rng(0)
     given = raw(truth, "RGGB") + 0.05 * rng.standard_normal(truth.shape[:2], np.float32)
+    given[20, 30] = given[41, 11] = 3
     restored = fctn_cli.restore(given, command="robust", mosaic="RGGB")
     assert psnr(truth, restored.values) > 31 and np.abs(restored.values - truth).max() < 0.2
+    assert restored.outliers[20, 30, 0] and restored.outliers.sum() < 5
     assert restored.report["band_noise"] == pytest.approx([0.05] * 3, rel=0.3)
 
 

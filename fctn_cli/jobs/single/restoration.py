@@ -32,7 +32,7 @@ from fctn_cli.jobs.single.checkpoint import Checkpoint
 from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Outcome, restore_grid
 from fctn_cli.jobs.single.inputs import announce
-from fctn_cli.jobs.single.instrument import find_instrument
+from fctn_cli.jobs.single.instrument import find_instrument, psf_files
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
 from fctn_cli.jobs.single.settings import Settings
@@ -79,7 +79,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         parts = check_output(output, header, source=source, has_missing=leaves_gaps)
         for path, extra, has_missing in extras.values():
             parts += check_output(path, extra, has_missing=has_missing)
-        inputs = [file for each in sources for file in each.files]
+        inputs = [file for each in sources for file in each.files] + psf_files(settings)
         stamp = fingerprint(settings, inputs)
         claimed = stack.enter_context(claim(settings, output, inputs, stamp, parts))
 

@@ -76,7 +76,15 @@ class Settings(Options, BaseModel):
             "--sharpen is for real data and the default method. Leave out --preset, --sr, --nr and --sigma.": (
                 self.sharpen and (self.preset or self.simulates)
             ),
-            "--mosaic and --sharpen are for different instruments. Give one of them.": self.mosaic and self.sharpen,
+            "--mosaic, --sharpen and --psf are for different instruments. Give one of them.": (
+                sum(map(bool, (self.mosaic, self.sharpen, self.psf))) > 1
+            ),
+            "--psf needs the default method and a linear scale. Leave out --preset and --scale.": (
+                self.psf and (self.preset or self.scale in ("log", "angle"))
+            ),
+            "A simulation's input is its truth, and is not blurred. Leave out --psf, or --sr, --nr and --sigma.": (
+                self.psf and self.simulates
+            ),
             "--nr simulates entries or tubes, not regions. Leave it out.": self.nr and self.outliers == "regions",
             "Give exactly one of --rank, --tol and --psnr, or give --max-error.": (
                 self.command == "compress" and (targets > 1 or (not targets and self.max_error is None))
@@ -134,6 +142,8 @@ class Settings(Options, BaseModel):
             outliers=outliers,
             step=step,
             noise=self.noise,
+            white=bool(self.psf),
+            however_faint=bool(self.psf),
             lines=self.lines == "auto",
         )
 

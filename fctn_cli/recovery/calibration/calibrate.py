@@ -55,7 +55,8 @@ def calibrate(
     if asked or (exact and not stated.operator and samples < math.prod(observed.shape)):
         regions = screen(Cube(values, stated.axes), seen, asked, math.prod(tiling.tile_shape), monitor)
     overview = None
-    if len(tiling.regions) > 1 and not method.paper and (regions or samples < math.prod(observed.shape)):
+    bands = observed.shape[stated.operator.axis] if isinstance(stated.operator, FilterArray) else 1
+    if len(tiling.regions) > 1 and not method.paper and (regions or samples * bands < math.prod(observed.shape)):
         monitor.advance("thumbnail", 0)
         with journal.stage("overview"):
             overview = learn_overview(values, replace(stated, regions=regions), tiling, method.seed)

@@ -51,7 +51,7 @@ def learn_mosaic_sensor(
     """As `learn_sensor`, from the pictures that each place in the pattern makes. Lines are not searched for."""
     phases, period, bands = Phases(observed, filters), len(filters.pattern), filters.pattern.ravel()
     seen = seen[::period, ::period][: phases.shape[0], : phases.shape[1]]
-    sensor = learn_sensor(phases, limits, seen, replace(likelihood, lines=False), unit, journal)
+    sensor = learn_sensor(phases, limits, seen, replace(likelihood, lines=False, white=True), unit, journal)
 
     def by_band(array: Array) -> Array:
         axis = filters.axis - 2

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from fctn_cli.recovery.measurement.averaging import Averaging
+from fctn_cli.recovery.measurement.blur import Blur
 from fctn_cli.recovery.measurement.circle import Circle
 from fctn_cli.recovery.measurement.filter_array import FilterArray
 
-Operator: TypeAlias = Averaging | FilterArray
+Operator: TypeAlias = Averaging | Blur | FilterArray
 
 
 @dataclass(frozen=True)

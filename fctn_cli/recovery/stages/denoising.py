@@ -10,6 +10,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers.spikes import find_spikes
+from fctn_cli.recovery.measurement.blur import Blur
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.pictures import blurred
 from fctn_cli.recovery.priors.baseline import local_mean
@@ -40,7 +41,7 @@ def reject_spikes(run: Run) -> None:
 
 def remove_noise(run: Run) -> None:
     sensor, index = run.measurement.sensor, index_of(run.slices, run.values.shape)
-    if not (sensor and leaves_noise(run)):
+    if not (sensor and leaves_noise(run)) or isinstance(run.measurement.operator, Blur):  # whose own solve denoises
         return
     values, levels = run.values[index], run.per_picture(sensor.levels)[index]
     likelihood = replace(run.likelihood, outliers=None, noise=sensor.noise.name, sigma=1.0, band_scale=levels)

@@ -40,7 +40,7 @@ def learn_sensor(
     with journal.stage("faulty lines"):
         lines = find_lines(observed, low, sampler.high) if likelihood.lines else Lines.none(observed.shape)
     with journal.stage("noise model"):
-        measured = measure(replace(sampler, lines=lines), name)
+        measured = measure(replace(sampler, lines=lines), name, likelihood.white)
     journal.options_read += ["noise", "lines"]
     journal.figures["lines"] = lines.listed(unit)
     if measured.fitted is None:
@@ -48,7 +48,7 @@ def learn_sensor(
         journal.figures |= {"noise_model": None, "band_noise": None if unknown else [0.0] * math.prod(others)}
         return replace(silent, lines=lines, noisy=np.full(others, unknown), exact=measured.dense and not unknown)
     model, levels, deviations = measured.fitted
-    noisy = _loud(deviations, measured.contrasts, span) if name == "auto" else np.ones(len(levels), bool)
+    noisy = _loud(deviations, measured.contrasts, span) | (name != "auto" or likelihood.however_faint)
     levels, deviations, noisy = (each.reshape(others) for each in (levels, deviations, noisy))
     sensor = Sensor(lines, model, levels, deviations, noisy, measured.dense, span, measured.spectrum, measured.clean)
     _report(sensor, unit, journal)

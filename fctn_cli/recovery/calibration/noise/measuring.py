@@ -32,8 +32,8 @@ class Measured:
         return replace(self, table=table, fitted=fit_noise(table, name) if table.variances.any() else None)
 
 
-def measure(sampler: Sampler, name: str) -> Measured:
-    """`name` is a family of noise models, or "auto"."""
+def measure(sampler: Sampler, name: str, white: bool = False) -> Measured:
+    """`name` is a family of noise models, or "auto". With `white`, whatever is correlated between pixels is scene."""
     measured = _tabulate(sampler, probe_noise)
     # Errors of prediction and missed outliers would pass for noise that grows with the signal.
     measured = measured.refitted(Gaussian.name if name == "auto" and not measured.dense else name)
@@ -41,7 +41,8 @@ def measure(sampler: Sampler, name: str) -> Measured:
         measured = _as_skewed_noise(sampler, name) or measured
     if measured.fitted and isinstance(measured.fitted.model, Speckle) and measured.dense:
         measured = _on_logarithms(sampler, measured)
-    return _with_spectrum(sampler, measured, name) if measured.dense else measured
+    refined = _with_spectrum(sampler, measured, name) if measured.dense else measured
+    return measured if white and not refined.spectrum.is_white else refined
 
 
 def _tabulate(sampler: Sampler, probe: Callable[[Array], Probe], through: FittedNoise | None = None) -> Measured:
