@@ -25,7 +25,7 @@ from fctn_cli.recovery.validation.judge import select
 
 NARROW = 4  # where the greatest sample is under this many times the least, the two scales hardly differ
 SKEWED = 1.0  # the least skewness within the pictures that is worth a trial
-TRIAL_ENTRIES, TRIAL_LENGTH = 120_000, 24  # the trial's size in all, and along an axis other than rows and columns
+TRIAL_ENTRIES, TRIAL_LENGTH = 100_000, 16  # the trial's size in all, and along an axis other than rows and columns
 FEWEST_JUDGES = 100  # held-out samples
 CLEAR_GAIN = 0.98  # the ratio of the mean absolute errors, below which logarithms are taken
 

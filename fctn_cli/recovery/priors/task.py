@@ -96,5 +96,5 @@ class Prior:
     options: tuple[str, ...]
     bytes_per_entry: int
     screened: bool = False  # it must first beat the start in the few pictures in which that errs most
-    cost: float = 0.0  # and by this multiple of the effort's price
+    cost: float = 0.0  # the multiple of the effort's price that it must gain, to be run on all samples
     least_share: float = 0.0  # of the mix, if the prior applies and has passed any screening

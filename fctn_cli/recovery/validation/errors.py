@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.parallel import each
 from fctn_cli.recovery.validation.clues import Clues
 from fctn_cli.recovery.validation.hiding import HeldOut
 
 COVERAGE, WIDTH = 0.95, 1.96
 FOLDS = 4
-MOST_SAMPLES = 20_000  # that the model is fitted to
+MOST_SAMPLES = 12_000  # that the model is fitted to
 PRIOR_SAMPLES = 500  # independent samples, that the prior on the coefficients counts as
 FEWEST_CLUMPS = 150  # errors vary within even a lost picture, so validation counts as at least this many samples
 WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
@@ -56,10 +57,13 @@ class ErrorModel:
         return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
 
 
-def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expected: float) -> ErrorModel:
+def fit_errors(
+    clues: Clues, held: HeldOut, residual: Array, noise: float, expected: float, for_map: bool
+) -> ErrorModel:
     """Fit the `residual` of each `held` sample.
 
     `noise` is the samples' own variance, which is no error. With it comes the variance that a model `expected`.
+    Only a model `for_map` is cross-validated, and so has a widening and a coverage.
     """
     chosen = np.unique(np.linspace(0, len(residual) - 1, MOST_SAMPLES).astype(int))
     # The clues account for depth already, and full weights would leave the fit to a few deep gaps.
@@ -74,21 +78,26 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
     def fit(part: Array) -> Array:
         return _score(design[part], offset[part], squares[part], weight[part], noise, ridge)
 
-    folds, variance = clues.regions(index) % FOLDS, np.empty(len(index))
-    if np.bincount(folds).max() > 0.8 * len(folds):
-        folds = np.arange(len(index)) * FOLDS // len(index)
-    parts = [folds == fold for fold in np.unique(folds)]
-    for part in parts:
-        variance[part] = np.exp(design[part] @ fit(~part) + offset[part])
-    ratios, covered = squares / (variance + noise), np.empty(len(index), bool)
+    def calibration() -> tuple[float, float]:
+        """The factor on the variance that gives the coverage, and the coverage of such factors in other folds."""
+        folds, variance = clues.regions(index) % FOLDS, np.empty(len(index))
+        if np.bincount(folds).max() > 0.8 * len(folds):
+            folds = np.arange(len(index)) * FOLDS // len(index)
+        parts = [folds == fold for fold in np.unique(folds)]
+        for part, others in zip(parts, each(fit, [~part for part in parts]), strict=True):
+            variance[part] = np.exp(design[part] @ others + offset[part])
+        ratios, covered = squares / (variance + noise), np.empty(len(index), bool)
 
-    def widening(part: Array | slice) -> float:
-        """Noisy samples do not show the errors' own tails."""
-        quantile = np.quantile(ratios[part], COVERAGE, weights=weight[part], method="inverted_cdf")
-        return 1.0 if noise else float(quantile) / WIDTH**2
+        def factor(part: Array | slice) -> float:
+            """Noisy samples do not show the errors' own tails."""
+            quantile = np.quantile(ratios[part], COVERAGE, weights=weight[part], method="inverted_cdf")
+            return 1.0 if noise else float(quantile) / WIDTH**2
 
-    for part in parts:
-        covered[part] = ratios[part] <= WIDTH**2 * widening(~part)
+        for part in parts:
+            covered[part] = ratios[part] <= WIDTH**2 * factor(~part)
+        return factor(slice(None)), float(np.average(covered, weights=weight))
+
+    widening, coverage = calibration() if for_map else (1.0, COVERAGE)
     fitted = fit(np.ones(len(index), bool))
     coefficients = fitted[1:] / np.maximum(spread, 0.3) + clues.prior
     mean = float(np.average(squares, weights=weight))
@@ -104,8 +113,8 @@ def fit_errors(clues: Clues, held: HeldOut, residual: Array, noise: float, expec
         even * mean,
         seen.min(1),
         seen.max(1),
-        1.0 if noise else widening(slice(None)) / float(level),
-        float(np.average(covered, weights=weight)),
+        1.0 if noise else widening / float(level),
+        coverage,
     )
 
 

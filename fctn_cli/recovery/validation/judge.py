@@ -112,7 +112,7 @@ def _run(priors: Sequence[Prior], task: Task, history: list[dict[str, Any]]) -> 
     journal, rounds = task.monitor.journal, []
     for number, rows in groupby(sorted(priors, key=lambda row: row.round), key=lambda row: row.round):
         candidates: State = {} if task.start is None else {START: task.start}
-        fits, least = [], {START: 0.0}
+        fits, least, cost = [], {START: 0.0}, 1.0
         for row in (row for row in rows if row.applies(task)):
             with journal.stage(row.name) as stage:
                 fit = _screened(row, task) if row.screened else row.fit(task)
@@ -121,11 +121,12 @@ def _run(priors: Sequence[Prior], task: Task, history: list[dict[str, Any]]) -> 
             journal.options_read += row.options
             if fit.candidates:
                 candidates |= fit.candidates
+                cost = max(cost, row.cost)
                 least |= dict.fromkeys(fit.candidates, row.least_share)
                 fits.append((stage, list(fit.candidates), replace(fit, candidates={})))
             del fit
         if fits:
-            mix = _weights(task, list(candidates.values()), np.array([least[name] for name in candidates]))
+            mix = _weights(task, list(candidates.values()), np.array([least[name] for name in candidates]), cost)
             start = mixed(list(candidates.values()), mix)
             task = replace(task, start=start, trend=_trend(fits) or task.trend)
             rounds.append(Round(number, dict(zip(candidates, mix.tolist(), strict=True)), fits))
@@ -143,10 +144,8 @@ def _screened(row: Prior, task: Task) -> Fit:
     assert task.start is not None
     start, held, shape = task.start, task.held, task.start.shape[:-2]
     area, count = math.prod(start.shape[-2:]), math.prod(shape)
-    losses, only = (
-        np.bincount(held.index // area, held.weight * held.residual(start) ** 2, count),
-        np.zeros(count, bool),
-    )
+    losses = np.bincount(held.index // area, held.weight * held.residual(start) ** 2, count)
+    only = np.zeros(count, bool)
     only[np.argsort(-losses, kind="stable")[: max(int(min(SCREENED_SHARE * count, SCREENED_ENTRIES / area)), 1)]] = True
 
     margin = 10 ** (row.cost * task.method.effort.price / 20)
@@ -161,12 +160,12 @@ def _screened(row: Prior, task: Task) -> Fit:
     return Fit({})
 
 
-def _weights(task: Task, estimates: list[Array], least: Array) -> Array:
+def _weights(task: Task, estimates: list[Array], least: Array, cost: float) -> Array:
     """The share of each of the `estimates`, of which the start is the first. None gets less than its `least`."""
     mix, gain = best_mix(task.held, [task.held.residual(each) for each in estimates])
     if task.pattern != "scattered":  # whatever has a share is computed a second time
         mix = np.where(mix > NEGLIGIBLE, mix, 0) / mix[mix > NEGLIGIBLE].sum()
-        if task.pattern == "gaps" and task.start is not None and gain < task.method.effort.price:
+        if task.pattern == "gaps" and task.start is not None and gain < cost * task.method.effort.price:
             mix = np.eye(len(mix))[0]
     return mix if (mix >= least).all() else least + (1 - least.sum()) * mix
 

@@ -56,6 +56,7 @@ class Uncertainty:
                 chosen.misses,
                 task.samples.noise,
                 _posterior_variance(task),
+                task.method.wants_error,
             )
             if task.method.wants_error:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)

@@ -10,8 +10,8 @@ from fctn_cli.recovery.monitor import Monitor
 from fctn_cli.recovery.priors.task import Task
 from fctn_cli.recovery.problem import State
 
-TRIAL_ENTRIES = 600_000
-LEAST_SIDE = 40
+TRIAL_ENTRIES = 400_000
+LEAST_SIDE = 32
 PLACES = 7  # that are compared along each side of the picture
 
 

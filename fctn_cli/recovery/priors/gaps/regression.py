@@ -19,24 +19,21 @@ from fctn_cli.recovery.pictures import blurred, seen_pixels
 from fctn_cli.recovery.priors.gaps.field import krige
 from fctn_cli.recovery.problem import State
 
-PAIRS, LONGEST_PAIR = 3000, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
+PAIRS, LONGEST_PAIR = 2100, 32  # pairs of samples that a picture's coefficients are fitted to, and pixels between two
 SURVEY_PAIRS = 2000  # those that rank the predictors
-PREDICTORS, NEAREST = 40, 400  # the most for one picture, and how many of the nearest pictures they are picked from
-FILTERED = (
-    4  # of the best predictors, whose gradients and fine detail are predictors too: dates are never quite aligned
-)
+PREDICTORS, NEAREST = 32, 600  # the most for one picture, and how many of the nearest pictures they are picked from
+FILTERED = 4  # of the best predictors, whose gradients and detail are predictors too: dates are never quite aligned
 SHARPNESS = 6  # the power of its correlation with the picture, to which a predictor's prior variance is proportional
 NEARNESS = 40  # the prior variance is 1 + NEARNESS / (1 + steps)² times as large for a picture that many steps away
 PRIOR_SAMPLES = 35  # the prior counts as this many independent samples
-LEAST_RIDGE = 0.01
 PROBES = 250  # pixels that show how much of a part a picture lacks
-DISTRUST = 15  # a pair at which all predictors are filled, though they are observed in the gaps, counts 1/16
+DISTRUST = 15  # training pairs count less, down to 1/16, where predictors were imputed but are observed in the gaps
 REFITS = 2  # of the coefficients, as the ridge depends on the variance that they leave
 ANY_SHARE = 0.1  # of the prior variance is spread evenly: a picture may matter only together with others
 ABSENT = 0.8  # a picture is no predictor if it is this much more often missing in the gaps than at the samples
 ROUGH_STEPS, STEPS = 1, 3  # of the multigrid solver
-MEMORY, LONGEST_STEP = 1.0, 4  # in the rough fill, a sample's weight falls by e in that many steps; longer ones are cut
 FAINT, TINY = np.float32(1e-3), np.float32(1e-20)  # the mean picture's weight there, and a guard against subnormals
+FIRST_THRIFT = 3  # the first sweep only fills the predictors, and takes this many times fewer pairs and steps
 MAIN = 12  # predictors that are passed on, to tell like pixels
 MOST_TOGETHER = 8  # pictures that are filled at once, each without the others' news; they share the threads
 
@@ -88,7 +85,10 @@ class Regression:
         self.shape, self.places, self.seed = values.shape, places, seed
         self.values, self.weight = (array.reshape(-1, *array.shape[-2:]) for array in (values, weight))
         self.counts = self.weight.sum((1, 2))
-        self.missing = np.ascontiguousarray((self.weight == 0).reshape(len(self.weight), -1).T)
+        self.missing = np.ascontiguousarray((self.weight == 0).reshape(len(self.weight), -1).T).reshape(
+            -1, *self.shape[:-2]
+        )
+        self.numbers = np.arange(len(self.weight)).reshape(self.shape[:-2])
         self.seen = seen_pixels(self.weight)
         needed = np.ones_like(self.seen) if wanted is None else wanted | self.seen
         clearest_first = np.argsort(-self.counts, kind="stable")
@@ -132,11 +132,13 @@ class Regression:
         spreads = np.maximum(spreads, 1e-4 * spreads.max() + 1e-9)
         survey /= spreads[:, None] * max(survey.shape[1], 1) ** 0.5
 
+        thrift = 1 if "trend" in state else FIRST_THRIFT
+
         def fill(target: int) -> tuple[Array, float]:
             rng, weight = np.random.default_rng([self.seed, target]), self.weight[target]
-            prediction, left, main = self._regress(target, pictures, unexplained, survey, spreads, rng)
+            prediction, left, main = self._regress(target, PAIRS // thrift, pictures, unexplained, survey, spreads, rng)
             trend[target], predictors[target] = prediction, np.pad(main, (0, MAIN - len(main)), constant_values=-1)
-            estimate = krige(self.values[target] - prediction, weight, STEPS)[0]
+            estimate = krige(self.values[target] - prediction, weight, STEPS // thrift)[0]
             return np.where(weight > 0, self.values[target], prediction + estimate), left
 
         together = min(MOST_TOGETHER, 2 * (len(pictures) // 32 + 1)) if len(pictures) >= MOST_TOGETHER else 1
@@ -155,17 +157,24 @@ class Regression:
         }
 
     def _regress(
-        self, target: int, pictures: Array, unexplained: Array, survey: Array, spreads: Array, rng: np.random.Generator
+        self,
+        target: int,
+        most_pairs: int,
+        pictures: Array,
+        unexplained: Array,
+        survey: Array,
+        spreads: Array,
+        rng: np.random.Generator,
     ) -> tuple[Array, float, Array]:
         """Ridge regression toward the mean of the predictors, which counts near and well correlated ones most.
 
         Gives the prediction, the variance that it leaves, and the predictors with the largest terms.
         """
-        pairs = _Pairs.among(self.weight[target] > 0, PAIRS, rng)
+        pairs = _Pairs.among(self.weight[target] > 0, most_pairs, rng)
         chosen, shares, in_gaps = self._predictors(target, survey, rng)
         if not len(chosen):
             return np.zeros_like(pictures[target]), float(spreads[target] ** 2), chosen
-        # Learn mostly where the predictors are as complete as they are in the gaps.
+        # Give less weight to pairs whose predictors were imputed, but are observed where we predict.
         lacks = pairs.lacking(self.weight, chosen)
         excess = np.maximum(1 - in_gaps / (lacks.sum(1) / max(lacks.shape[1], 1) + 1e-6), 0)
         trust = 1 / (1 + DISTRUST * (np.abs(shares) * excess).astype(np.float32) @ lacks)
@@ -179,7 +188,7 @@ class Regression:
         plain, scales = np.arange(len(owners)) < len(chosen), spreads[chosen][owners] / spreads[target]
         prior = plain * shares[owners] / scales
         samples, doubts = self.counts[target], np.abs(shares[owners]) + ANY_SHARE / max(len(chosen), 1)
-        precision = scales**2 * (PRIOR_SAMPLES / min(count, samples / 3) / doubts + LEAST_RIDGE)
+        precision = scales**2 * PRIOR_SAMPLES / min(count, samples / 3) / doubts
         # A predictor's own fills are too smooth. As in the EM algorithm, their variance is added to its moments.
         hidden = plain * (lacks @ trust / count * unexplained[chosen])[owners]
         left, overfit = unexplained[target], spreads[target] ** 2 * (1e-7 + (len(owners) / min(count, samples)) ** 2)
@@ -195,25 +204,37 @@ class Regression:
 
     def _predictors(self, target: int, survey: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """The best pictures first; their signed shares of the prior; and how much of each is missing in the gaps."""
-        nearness = np.prod(1 + NEARNESS / (1 + np.abs(self.places - self.places[target])) ** 2, axis=1)
-        nearness[(self.counts == 0) | (np.arange(len(nearness)) == target)] = 0
-        near = np.argsort(-nearness, kind="stable")[: min(NEAREST, np.count_nonzero(nearness))]
-        known = self.weight[target] > 0
-        missing, in_gaps = (_missing_shares(self.missing, part, rng)[near] for part in (known, self.seen & ~known))
+        pool, window = self._pool(target)
+        nearness = np.prod(1 + NEARNESS / (1 + np.abs(self.places[pool] - self.places[target])) ** 2, axis=1)
+        present = (self.counts[pool] > 0) & (pool != target)
+        near, nearness, known = pool[present], nearness[present], self.weight[target] > 0
+        missing, in_gaps = (
+            _missing_shares(self.missing[:, *window], part, rng)[present] for part in (known, self.seen & ~known)
+        )
         correlation = survey[near] @ survey[target]
         # A picture that shares no pixel with the target is no predictor: its fills there came from the target.
         usable = (in_gaps - missing < ABSENT) & (missing < 1)
-        prior = (np.abs(correlation) + 0.01) ** SHARPNESS * nearness[near] * usable * (1.05 - in_gaps)
+        prior = (np.abs(correlation) + 0.01) ** SHARPNESS * nearness * usable * (1.05 - in_gaps)
         best = np.argsort(-prior, kind="stable")[: min(PREDICTORS, np.count_nonzero(prior))]
         return near[best], np.copysign(prior[best] / prior[best].sum(), correlation[best]), in_gaps[best]
 
+    def _pool(self, target: int) -> tuple[Array, tuple[slice, ...]]:
+        """About NEAREST pictures around the `target`: their flat numbers, and their range along each axis."""
+        lengths, sides = self.shape[:-2], list(self.shape[:-2])
+        while math.prod(sides) > NEAREST:
+            sides[int(np.argmax(sides))] = max(sides) * 3 // 4
+        places = zip(np.unravel_index(target, lengths), sides, lengths, strict=True)
+        firsts = [int(np.clip(at - side // 2, 0, length - side)) for at, side, length in places]
+        window = tuple(slice(first, first + side) for first, side in zip(firsts, sides, strict=True))
+        return self.numbers[window].ravel(), window
+
 
 def _missing_shares(missing: Array, part: Array, rng: np.random.Generator) -> Array:
-    """For each picture, about the share of the pixels in `part` that it lacks. `missing` is pixels × pictures."""
+    """For each picture, about the share of the pixels in `part` that it lacks. `missing` is pixels × the rest."""
     pixels = np.flatnonzero(part)
     if not len(pixels):
-        return np.zeros(missing.shape[1])
-    return missing[rng.choice(pixels, PROBES)].sum(0, dtype=np.uint8) / PROBES
+        return np.zeros(math.prod(missing.shape[1:]))
+    return missing[rng.choice(pixels, PROBES)].sum(0, dtype=np.uint8).ravel() / PROBES
 
 
 def _filtered(pictures: Array) -> Array:
@@ -246,7 +267,7 @@ def _add_weighted(pictures: Array, which: Array, coefficients: Array, out: Array
 def _weigh_neighbours(
     values: Array, weight: Array, out: Array, steps: Array, scene: Array, first: int, last: int
 ) -> None:
-    """For pixels `first` to `last`, the mean of the other samples along axis 1, with weights that fall exponentially.
+    """For pixels `first` to `last`, the mean of the other samples along axis 1, with weights that fall by e in a step.
 
     The `scene` counts as a faint sample, for lines that have no other.
     """
@@ -260,7 +281,7 @@ def _weigh_neighbours(
                 for turn in range(len(steps)):
                     here = turn if side else len(steps) - 1 - turn
                     other = min(max(here + 1 - 2 * side, 0), len(steps) - 1)
-                    decay = np.float32(np.exp(-min(abs(steps[here] - steps[other]), LONGEST_STEP) / MEMORY))
+                    decay = np.float32(np.exp(-abs(steps[here] - steps[other])))
                     x, seen = values[outer, other, inner, first:last], weight[outer, other, inner, first:last]
                     total, count = sums[side, here], counts[side, here]
                     total_before, count_before = sums[side, other], counts[side, other]

@@ -136,7 +136,7 @@ def _regression(task: Task) -> Fit:
     def again(task: Task) -> State:
         def last_sweep() -> State:
             shift = (level - task.level).reshape(-1, 1, 1)
-            before = {"pictures": state["pictures"] + shift, "unexplained": state["unexplained"]}
+            before = state | {"pictures": state["pictures"] + shift}
             return regression(task).sweep(before, task.pictures, partial(task.monitor.advance, "gaps"))
 
         state.update(task.monitor.once("regression", last_sweep))
@@ -202,5 +202,5 @@ ROWS = (
     # Where other pictures show the gaps, the simpler fillers challenge the regression.
     Prior("gaussian field", 1, lambda task: _kind(task) == "pictures", _field, (), 110, screened=True),
     Prior("interpolation", 1, lambda task: _kind(task) == "pictures", _along_axis, (), 70, screened=True),
-    Prior("local spectra", LOCAL_ROUND, _refines, _local_spectra, ("effort",), 60),
+    Prior("local spectra", LOCAL_ROUND, _refines, _local_spectra, ("effort",), 60, cost=4),
 )

@@ -19,7 +19,6 @@ STEPS = 7  # of conjugate gradients
 # The preconditioner is the spectrum, capped where this share of it is louder: in turn for thin and for wide gaps.
 LOUD_SHARES = (0.03, 0.001)
 BASIS_NOISE = 30  # in the spectrum's 90th percentile: the fill is a guess, so faint fibres must not turn the basis
-BASIS_TURNS = 2
 CONTRAST = 1e7  # the range of power that float32 can solve for
 
 
@@ -30,7 +29,7 @@ def krige_tile(start: Array, missing: Array, learned: tuple[int, ...]) -> Array:
     """
     basis, spectrum = cosine_basis(start.shape), Spectrum.natural(start.shape, float(start.var()))
     coefficients = _fit_spectrum(spectrum, start, basis, 6)
-    for _ in range(BASIS_TURNS if learned else 0):
+    if learned:
         turned = learned_basis(basis, coefficients, spectrum, BASIS_NOISE * spectrum.loudest(0.1))
         basis = [turned[axis] if axis in learned else old for axis, old in enumerate(basis)]
         coefficients = _fit_spectrum(spectrum, start, basis, 3)
