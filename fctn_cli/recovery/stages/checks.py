@@ -14,8 +14,8 @@ POOR = 0.9  # of the samples' standard deviation about their pictures' means
 
 FAR_FILLS = "Some fills lay far beyond the range of the samples. In their pictures, fills were held to that range."
 POOR_RESULT = (
-    "Held-out samples are predicted hardly better than by the mean of their picture, so the filled values are "
-    "little more than a guess. Check the axes, and look at --save-error."
+    "The held-out error{} is about as large as a picture's own spread, so those values are little more than a guess. "
+    "--save-error shows where."
 )
 
 
@@ -68,12 +68,12 @@ def distrust_far_fills(run: Run) -> None:
 
 
 def doubt_a_poor_result(run: Run) -> None:
-    """Warn if the held-out error is near the data's own spread. Noise counts for neither."""
+    """Warn if a held-out error is near the data's own spread. Noise counts for neither."""
     noise = max((each.noise for _, each in run.passes.values()), default=0)
     spread = float(run.values[..., ::2, ::2].var((-2, -1), dtype=np.float64).mean()) if noise else _sample_variance(run)
-    error = run.held_out_error
-    if error and error**2 - noise**2 > POOR**2 * spread + noise**2 / 4:
-        run.monitor.journal.warnings.append(POOR_RESULT)
+    for name, (_, recovery) in run.passes.items():
+        if (recovery.held_out_error or 0) ** 2 - recovery.noise**2 > POOR**2 * spread + recovery.noise**2 / 4:
+            run.monitor.journal.warnings.append(POOR_RESULT.format("" if name == "samples" else f" in the {name}"))
 
 
 def _sample_variance(run: Run) -> float:

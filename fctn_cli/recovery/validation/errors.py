@@ -20,7 +20,6 @@ FOLDS = 4
 MOST_SAMPLES = 12_000  # that the model is fitted to
 PRIOR_SAMPLES = 500  # independent samples, that the prior on the coefficients counts as
 FEWEST_CLUMPS = 150  # errors vary within even a lost picture, so validation counts as at least this many samples
-WILD = 16  # a squared error counts as at most this many variances, so that a few do not set the coefficients
 STEPS = 12  # of Fisher scoring
 NOISE_DOUBT, MODEL_DOUBT = 0.03, 0.4  # the relative errors of a measured noise variance, and of a model's own variance
 EVEN_SHARE = 0.3  # of the variance is spread evenly under noise, which hides how small the smallest errors are
@@ -126,7 +125,7 @@ def _score(design: Array, offset: Array, squares: Array, weight: Array, noise: f
     fitted[0] = np.log(max(mean - noise, least) / np.average(np.exp(offset), weights=weight))
     for _ in range(STEPS):
         variance = np.exp((design @ fitted + offset).clip(-60, 30))
-        share, surprise = variance / (variance + noise), np.minimum(squares / (variance + noise), WILD) - 1
+        share, surprise = variance / (variance + noise), squares / (variance + noise) - 1
         information = design.T @ (design * (weight * share**2)[:, None]) + penalty
         step = np.linalg.solve(information, design.T @ (weight * share * surprise) - penalty @ fitted)
         fitted += step / max(np.abs(step).max(), 1)

@@ -18,7 +18,6 @@ from fctn_cli.recovery.validation.window import recentred, trial_window
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
 TOO_FEW = "There are too few samples to validate the result, so its error is unknown."
-SUPERSEDED = 0.5  # of the first round's error: below it, that round's residuals say nothing of the result's errors
 NEGLIGIBLE = 0.03  # a smaller share is not worth computing a second time
 SCREENED_SHARE, SCREENED_ENTRIES = 0.125, 100_000  # the most that a screening takes, though at least one picture
 
@@ -66,10 +65,7 @@ class Selection:
         self.note_shares()
 
     def residuals(self, task: Task) -> Array | None:
-        """Those of the regression's latest run, which was on `task`; or None if later rounds halved its error."""
-        first = next(row["held_out_error"] for row in self.history if row["stage"] == "mix")
-        if (self.held_out_error or first) < SUPERSEDED * first:
-            return None
+        """Those of the regression's latest run, which was on `task`: a clue to the errors."""
         return next((task.residuals(fit.trend()) for _, _, fit in self.rounds[0].fits if fit.trend), None)
 
     def refit(self, task: Task) -> tuple[Array, Array]:
