@@ -1,4 +1,7 @@
-"""What users stored with fctn 0.1.0 still works. That version wrote everything in released/ from scan.npy."""
+"""What users stored with fctn 0.1.0 still works. That version wrote released/ from scan.npy.
+
+Only second.npy.checkpoint, of format version 2, is from fctn 0.2.0.
+"""
 
 import os
 import shutil
@@ -33,6 +36,17 @@ def test_a_checkpoint_resumes_with_its_finished_blocks(fctn, read, line):
     assert psnr(truth[33:] / 255, result[33:] / 255) > 35
     assert read(f"{output}.json")["blocks"] == 4
     assert not block.parent.exists()
+
+
+def test_a_checkpoint_of_version_2_resumes_with_its_finished_blocks(fctn, read):
+    first = {name: np.load(f"second.npy.checkpoint/block 0.{name}.npy")[:17, :17] for name in ("values", "error")}
+    np.savez("second.npy.checkpoint/block 2.2.spectrum.npz", unknown=np.zeros(3))
+    line = "robust scan.npy --sr 0.5 --nr 0.1 --effort fast --save-error error.npy -o second.npy"
+    assert "Resuming" in fctn(line).err
+    assert np.array_equal(np.load("second.npy")[:17, :17], first["values"].round().clip(0, 255))
+    assert np.array_equal(np.load("error.npy")[:17, :17], first["error"])
+    assert psnr(np.load("scan.npy") / 255, np.load("second.npy") / 255) > 35
+    assert read("second.npy.json")["blocks"] == 4
 
 
 def test_a_batchs_results_are_skipped_and_summarized(fctn):

@@ -17,7 +17,7 @@ from fctn_cli.recovery.problem import Method, Problem
 from fctn_cli.recovery.solvers.conjugate_gradients import conjugate_gradients
 from fctn_cli.recovery.validation.hiding import HeldOut, gap_shaped
 from fctn_cli.recovery.validation.judge import select
-from fctn_cli.recovery.validation.stacking import best_mix, least_on_simplex
+from fctn_cli.recovery.validation.stacking import beats, best_mix, least_on_simplex
 from fctn_cli.recovery.validation.stopping import follow
 from tests.recovery.gaps.series import random_field
 
@@ -49,6 +49,11 @@ def test_the_weights_of_the_samples_decide_the_mix():
     half = np.arange(1000) < 500
     held = replace(judges(1000), weight=np.where(half, 1.8, 0.2))
     assert best_mix(held, [half * 1.0, ~half * 1.0])[0] == pytest.approx([0.1, 0.9], abs=0.02)
+
+
+@pytest.mark.parametrize(("count", "price", "wins"), [(10_000, 0, True), (10_000, 1.5, False), (20, 0, False)])
+def test_a_win_must_be_worth_its_price_and_beyond_chance(count, price, wins):
+    assert beats(judges(count), 0.9 * NOISES[0].ravel()[:count], NOISES[1].ravel()[:count], price) == wins
 
 
 def test_an_iteration_ends_when_it_stops_gaining():

@@ -13,7 +13,7 @@ from fctn_cli.recovery.monitor import Stage
 from fctn_cli.recovery.priors.task import LOCAL_ROUND, Fit, Prior, Task, Trend
 from fctn_cli.recovery.problem import State, history_rows
 from fctn_cli.recovery.validation.hiding import HeldOut
-from fctn_cli.recovery.validation.stacking import best_mix, mixed
+from fctn_cli.recovery.validation.stacking import beats, best_mix, mixed
 from fctn_cli.recovery.validation.window import recentred, trial_window
 
 START = "start"  # the name of the earlier rounds' mix among a round's candidates
@@ -144,10 +144,11 @@ def _screened(row: Prior, task: Task) -> Fit:
     only = np.zeros(count, bool)
     only[np.argsort(-losses, kind="stable")[: max(int(min(SCREENED_SHARE * count, SCREENED_ENTRIES / area)), 1)]] = True
 
-    margin = 10 ** (row.cost * task.method.effort.price / 20)
-
     def wins(fit: Fit, judges: HeldOut) -> bool:
-        return any(margin * judges.error(each) < judges.error(start) for each in fit.candidates.values())
+        price = row.cost * task.method.effort.price
+        return any(
+            beats(judges, judges.residual(each), judges.residual(start), price) for each in fit.candidates.values()
+        )
 
     screening = replace(task, monitor=task.monitor.within("screening"), only=only.reshape(shape))
     if only[task.pictures.ravel()].all() or wins(row.fit(screening), held.among(only[held.index // area])):

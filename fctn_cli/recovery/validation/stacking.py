@@ -22,6 +22,12 @@ def best_mix(held: HeldOut, residuals: Sequence[Array]) -> tuple[Array, float]:
     return mix, 10 * math.log10(moments[0, 0] / max(mix @ moments @ mix, 1e-30))
 
 
+def beats(held: HeldOut, residual: Array, rival: Array, price: float) -> bool:
+    """Whether the `residual` is smaller than the `rival` by `price` dB, and by more than two standard errors."""
+    savings = held.weight * (np.square(rival, dtype=np.float64) - 10 ** (price / 10) * np.square(residual))
+    return bool(len(savings) and savings.sum() > 2 * savings.std() * math.sqrt(len(savings)))
+
+
 def least_on_simplex(moments: Array) -> Array:
     """The w ≥ 0 with Σ w = 1 that minimises wᵀ·moments·w: non-negative least squares.
 
