@@ -29,7 +29,7 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(10, 0.6, (), False, 0.15, 0.1, work=0.5),
-    "normal": Effort(20, 0.05, ((1, 0.5),), True, 0.15, 0.05, groups="quick"),
+    "normal": Effort(16, 0.05, ((1, 1 / 3),), True, 0.15, 0.05, groups="quick"),
     "best": Effort(40, 0.01, ((2, 0.5), (1, 0.75), (0.5, 0.5)), True, 0.5, 0.01, groups="thorough", work=2),
 }
 

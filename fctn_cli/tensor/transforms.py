@@ -42,14 +42,14 @@ def apply_along(tensor: Array, matrix: Array, axis: int) -> Array:
 def transform(tensor: Array, matrices: Sequence[Array], *, transposed: bool = False) -> Array:
     """Apply one matrix, or its transpose, along each of the last axes of `tensor`.
 
-    Transposes go first axis first and the others last axis first, so that a matrix with
-    fewer rows than columns meets the full-sized tensor on its contiguous axis only.
+    The axes go in the order that takes the fewest multiplications: those that shrink most first.
     """
+    matrices = [matrix.T for matrix in matrices] if transposed else matrices
     if _fits_in_pieces(tensor, matrices):
-        return _transform_in_cache(tensor, [matrix.T if transposed else matrix for matrix in matrices])
-    steps = list(enumerate(matrices, tensor.ndim - len(matrices)))
-    for axis, matrix in steps if transposed else reversed(steps):
-        tensor = apply_along(tensor, matrix.T if transposed else matrix, axis)
+        return _transform_in_cache(tensor, matrices)
+    steps = list(enumerate(matrices, tensor.ndim - len(matrices)))[:: 1 if transposed else -1]
+    for axis, matrix in sorted(steps, key=lambda step: 1 / step[1].shape[1] - 1 / len(step[1])):
+        tensor = apply_along(tensor, matrix, axis)
     return tensor
 
 

@@ -30,7 +30,7 @@ def krige_tile(start: Array, missing: Array, learned: tuple[int, ...]) -> Array:
     basis, spectrum = cosine_basis(start.shape), Spectrum.natural(start.shape, float(start.var()))
     coefficients = _fit_spectrum(spectrum, start, basis, 6)
     if learned:
-        turned = learned_basis(basis, coefficients, spectrum, BASIS_NOISE * spectrum.loudest(0.1))
+        turned = learned_basis(basis, [coefficients], spectrum, BASIS_NOISE * spectrum.loudest(0.1))
         basis = [turned[axis] if axis in learned else old for axis, old in enumerate(basis)]
         coefficients = _fit_spectrum(spectrum, start, basis, 3)
     return _solve(start, missing.astype(np.float32), coefficients, basis, spectrum)

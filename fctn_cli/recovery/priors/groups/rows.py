@@ -14,7 +14,7 @@ from fctn_cli.recovery.priors.groups.matching import Search
 from fctn_cli.recovery.priors.groups.solver import GroupSolver, Plan
 from fctn_cli.recovery.priors.motion.clips import MOST_COLOURS, as_clip
 from fctn_cli.recovery.priors.motion.rows import video_axis
-from fctn_cli.recovery.priors.task import RESOLVED, Fit, Prior, Task
+from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import Samples, State, history_rows
 from fctn_cli.recovery.validation.stopping import follow
 
@@ -49,7 +49,9 @@ def _applies(task: Task) -> bool:
 def _promising(task: Task) -> bool:
     """Whether a few steps could gain enough to repay loading the kernels: on photos and video, short of heavy noise."""
     assert task.start is not None
-    if task.problem.likelihood.sigma or task.start_error <= math.sqrt(RESOLVED * task.samples.noise):
+    # The mean square of n samples of noise varies by √(2/n) of itself. A start within that leaves no gain to be seen.
+    noise_alone = task.samples.noise * (1 + math.sqrt(2 / len(task.held.index)))
+    if task.problem.likelihood.sigma or task.held.error(task.start) ** 2 <= noise_alone:
         return False
     if task.pattern == "gaps" and video_axis(task) is None:
         return False

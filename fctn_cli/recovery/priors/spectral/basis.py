@@ -1,5 +1,8 @@
 """The orthonormal basis of the spectral model: the DCT across a picture, and a learned one along other axes."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from fctn_cli.arrays import Array
@@ -15,29 +18,37 @@ def cosine_basis(shape: tuple[int, ...]) -> list[Array]:
     return [dct_matrix(length) for length in shape]
 
 
-def learned_basis(basis: list[Array], coefficients: Array, spectrum: Spectrum, noise: float) -> list[Array]:
-    """Turn each non-spatial matrix toward the principal axes of one array, whose `coefficients` carry `noise`."""
-    power, counts = spectrum.power[0], spectrum.counts[0]
+def learned_basis(
+    basis: list[Array], parts: list[Array], spectrum: Spectrum, noise: float, cells: Sequence[Array | float] = (1.0,)
+) -> list[Array]:
+    """Turn each non-spatial matrix toward the principal axes of one array, whose coefficients carry `noise`.
+
+    Each of the `parts` holds the first coefficients along each axis, and counts where its `cells` are 1.
+    """
+    power, counts = spectrum.power, spectrum.counts
     gain = power / (power + noise)
     # The lower half of the spatial frequencies holds nearly all the votes, at a quarter of the cost.
-    bins = [*spectrum.bins[:-2], *(table[:, : max(16, table.shape[1] // 2)] for table in spectrum.bins[-2:])]
-    corner = coefficients[0, ..., : bins[-2].shape[1], : bins[-1].shape[1]]
-    corner_counts = counts
-    for axis in (-2, -1):
-        share = bins[axis].sum(1) / spectrum.bins[axis].sum(1)
-        corner_counts = corner_counts * share.reshape(-1, *[1] * (-1 - axis))
+    rows, columns = (max(16, length // 2) for length in spectrum.shape[-2:])
+    corners = [part[..., :rows, :columns] for part in parts]
+    shares = [
+        table[:, :end].sum(1) / table.sum(1) for table, end in zip(spectrum.bins[-2:], (rows, columns), strict=True)
+    ]
+    corner_counts = counts * np.outer(*shares) * sum(cells)
     turned = list(basis)
     for axis, length in enumerate(spectrum.shape[:-2]):
         if length > LONGEST_LEARNED:
             continue
-        fibre_power = length * (power * counts).sum(axis, keepdims=True) / counts.sum(axis, keepdims=True)
-        vote = 1 / (fibre_power + LOUD * noise)
-        fibres = corner * transform(gain * np.sqrt(vote), bins, transposed=True)
-        fibres = fibres.reshape(-1, length, fibres[(0,) * (axis + 1)].size)
-        moments = (fibres @ fibres.transpose(0, 2, 1)).sum(0, dtype=np.float64)
-        others = tuple(a for a in range(power.ndim) if a != axis)
-        doubt = (vote * gain * noise * corner_counts).sum(others) / bins[axis].sum(1)
-        moments += np.diag(CAUTION * doubt @ bins[axis])
+        fibre_power = length * (power * counts).sum(axis + 1, keepdims=True) / counts.sum(axis + 1, keepdims=True)
+        vote, table = 1 / (fibre_power + LOUD * noise), spectrum.bins[axis]
+        others = tuple(a for a in range(power.ndim) if a != axis + 1)
+        doubt = (vote * gain * noise * corner_counts).sum(others) / table.sum(1)
+        moments = np.diag(CAUTION * doubt @ table).astype(np.float64)
+        for corner, own in zip(corners, cells, strict=True):
+            fibres = transform(gain * np.sqrt(vote) * own, spectrum.bins_of(corner.shape), transposed=True)
+            fibres *= corner
+            count = corner.shape[axis + 1]
+            fibres = fibres.reshape(-1, count, math.prod(corner.shape[axis + 2 :]))
+            moments[:count, :count] += (fibres @ fibres.mT).sum(0, dtype=np.float64)
         # Each new vector takes the place of the old one of the same rank, so the spectrum still fits.
         vectors = np.linalg.eigh(moments)[1][:, np.argsort(np.argsort(np.diag(moments)))]
         turned[axis] = (vectors.T @ basis[axis]).astype(np.float32)

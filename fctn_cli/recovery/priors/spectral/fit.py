@@ -23,7 +23,7 @@ TEXTURE = 0.016  # white noise under this share of the range is the scene's own 
 OUTLIER_STEPS = 8  # further steps, in which the outliers are found
 EAGER_STEPS = 10  # after these the outliers change little, and but for dither are judged at every other step
 LONGEST = 4  # times the effort's least number of steps
-TILE_STEPS = 6  # a tile starts from the whole's answer; more steps learn its noise
+TILE_STEPS = 5  # a tile starts from the whole's answer; more steps learn its noise
 BATCH_ENTRIES = 250_000  # of tiles that go through the filter together: as many as stay in cache
 
 
@@ -117,7 +117,7 @@ def fit_whole(
             wiener.weigh(without(chance, held)[None])
         if step in (steps // 3, 2 * steps // 3 if mixture else None) and not likelihood.sigma:
             wiener, levels = _restandardised(wiener, levels, values)
-        wiener.step(learn=step % 2 == 1, adapt=True)
+        wiener.step(learn=step % 2 == 1, adapt=True, measure=likelihood.noisy and not likelihood.sigma)
         if likelihood.noisy and step % 2:
             wiener.set_noise(_believed_noise(wiener, levels, likelihood))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])

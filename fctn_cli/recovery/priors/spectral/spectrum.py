@@ -67,21 +67,26 @@ class Spectrum:
         """The mean over all coefficients of something given for each cell."""
         return totals(cells * self._shares)
 
+    def bins_of(self, shape: tuple[int, ...]) -> list[Array]:
+        """The tables of membership for a batch of that `shape`, which may hold only the first coefficients."""
+        return [table[:, :length] for table, length in zip(self.bins, shape[1:], strict=True)]
+
     def energy(self, coefficients: Array) -> Array:
         """The sum of squares in each cell."""
-        lines, table = coefficients.reshape(-1, coefficients.shape[-1]), self.bins[-1]
+        lines, (*others, table) = coefficients.reshape(-1, coefficients.shape[-1]), self.bins_of(coefficients.shape)
         sums = np.concatenate(in_pieces(lambda part: np.square(lines[part]) @ table.T, *lines.shape))
         sums = sums.reshape(*coefficients.shape[:-1], len(table))
-        for axis, table in reversed(list(enumerate(self.bins[:-1], 1))):
-            sums = apply_along(sums, table, axis)
+        for axis, other in reversed(list(enumerate(others, 1))):
+            sums = apply_along(sums, other, axis)
         return sums
 
     def multiply(self, coefficients: Array, gain: Array) -> None:
         """Multiply each coefficient, in place, by the `gain` of its cell."""
-        for axis, table in enumerate(self.bins[:-1], 1):
+        *others, last = self.bins_of(coefficients.shape)
+        for axis, table in enumerate(others, 1):
             gain = apply_along(gain, table.T, axis)
         lines, gain = coefficients.reshape(-1, coefficients.shape[-1]), gain.reshape(-1, gain.shape[-1])
-        in_pieces(lambda part: np.multiply(lines[part], gain[part] @ self.bins[-1], out=lines[part]), *lines.shape)
+        in_pieces(lambda part: np.multiply(lines[part], gain[part] @ last, out=lines[part]), *lines.shape)
 
     def _weakest(self, share: float, power: Array) -> Array:
         """The flat indices, weakest first, of the cells that hold that share of the coefficients."""
@@ -101,16 +106,17 @@ class Spectrum:
         quiet = self._weakest(QUIET_SHARE, np.where(rows[:, None] & columns, np.inf, self.power))
         return float(energy.ravel()[quiet].sum() / self.counts.ravel()[quiet].sum())
 
-    def learn(self, energy: Array, noise: Array, inertia: float) -> None:
+    def learn(self, energy: Array, noise: Array, inertia: float, measured: Array | float = 1.0) -> None:
         """Scale the power toward `energy`, seen under white `noise`, over the cells of each pair of axes.
 
         `inertia` is the number of imagined coefficients in a group that agree with the present power.
+        Where `measured` is 0, a cell's energy is unknown.
         """
         axes = range(1, self.power.ndim)
         for pair in combinations(axes, 2):
             rest = tuple(axis for axis in axes if axis not in pair)
             precision = 1 / (self.power + noise)
-            gain = self.power * precision
+            gain = self.power * precision * measured
             seen = (gain * precision * energy).sum(rest, keepdims=True) + inertia
             expected = (gain * self.counts).sum(rest, keepdims=True) + inertia
             self.power = self.power * np.minimum(np.maximum(seen / expected, 0.2), 5)
