@@ -62,7 +62,7 @@ def passband(spectrum: Spectrum, noise: Array) -> list[Box]:
     first = Box((*shape[:-2], *(int(side[corner]) for side in sides)), low)
     if single:
         return [first]
-    high, leading = np.zeros_like(low), (0, *(slice(last + 1) for last in lead))
+    high, leading = np.zeros_like(low), tuple(slice(last + 1) for last in (0, *lead))
     high[leading] = 1 - low[leading]
     return [first, Box((*(int(end[last]) for end, last in zip(ends, lead, strict=False)), *shape[-2:]), high)]
 
