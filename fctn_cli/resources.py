@@ -18,6 +18,8 @@ FILE_LIBRARIES = 0.4  # the share of that which a job takes if it loads no compi
 THREAD_RESERVE = 90 << 20  # a further thread's stack, and its buffer in each copy of OpenBLAS
 THREADS_SHARE = 0.2  # of what the libraries leave. It is fixed, so that the blocks do not depend on the threads.
 LEAST_BYTES = 220 << 20  # that the smallest job really uses
+BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
+PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,11 @@ def available_memory() -> int:
             limits += _positive(_read(group / name))
     limits += [limit.memory] if (limit := ulimit()) else []
     return min(limits)
+
+
+def patch_entries(room: int) -> int:
+    """How much of a grid to read at a time. More decompresses a chunked file less often."""
+    return min(max(room // PATCH_BYTES, 1 << 16), 1 << 23)
 
 
 def without_hdf5_locks() -> None:

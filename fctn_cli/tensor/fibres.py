@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array
+from fctn_cli.parallel import each
 
 BATCH_ENTRIES = 1 << 18  # Larger batches make fewer BLAS calls; smaller ones stay in cache.
+BATCHES_AT_ONCE = 4  # That the threads share. Each may be a copy.
 FEWEST_FIBRES = 1024  # On a long axis, thinner batches would spend their time adding up the results.
 
 
@@ -29,10 +32,15 @@ def fibre_batches(tensor: Array, axis: int) -> Iterator[Array]:
 
 def gram(tensor: Array, axis: int, precision: DTypeLike | None = None) -> Array:
     """Return A·Aᵀ in float64. Batches are multiplied in `precision`, by default the tensor's own."""
-    total = np.zeros((tensor.shape[axis],) * 2)
-    for batch in fibre_batches(tensor, axis):
+    total, batches = np.zeros((tensor.shape[axis],) * 2), fibre_batches(tensor, axis)
+
+    def product(batch: Array) -> Array:
         fibres = np.asarray(batch, precision)
-        total += fibres @ fibres.T
+        return fibres @ fibres.T
+
+    while group := list(islice(batches, BATCHES_AT_ONCE if total.size <= BATCH_ENTRIES else 1)):
+        for part in each(product, group):
+            total += part
     return total
 
 

@@ -26,11 +26,10 @@ from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid, loading_coder
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
-from fctn_cli.jobs.single.plan import patch_entries
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.whole_file import plan_whole_file
 from fctn_cli.metrics import measure
-from fctn_cli.resources import available_cpus
+from fctn_cli.resources import available_cpus, patch_entries
 
 ARCHIVE_SUFFIX = ".fctn.h5"
 HELD_ENTRIES = 1 << 23  # A cube of no more is read once, and not for each pass,

@@ -20,10 +20,9 @@ from fctn_cli.errors import InputError
 from fctn_cli.files import Header, member_steps, summarize
 from fctn_cli.files.archive.opened import rounding_of
 from fctn_cli.jobs.reports.notices import Progress
-from fctn_cli.jobs.single.plan import BASE_BYTES
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.parallel import in_pieces, threads
-from fctn_cli.resources import available_cpus, available_memory
+from fctn_cli.resources import BASE_BYTES, available_cpus, available_memory
 
 LEAST_BYTES = 32 << 20
 NUMBA_BYTES = 100 << 20  # with its compiler, which a first run needs

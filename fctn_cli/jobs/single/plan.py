@@ -14,17 +14,15 @@ from fctn_cli.recovery.measurement.instrument import Instrument
 from fctn_cli.recovery.measurement.mask import find_holes
 from fctn_cli.recovery.problem import Method
 from fctn_cli.recovery.tiles import Tiling
-from fctn_cli.resources import available_cpus, available_memory
+from fctn_cli.resources import BASE_BYTES, available_cpus, available_memory, patch_entries
 
 HIGHEST_ORDER = 6
-BASE_BYTES = 130 << 20  # Python, the libraries and the first two threads
 LATE_BYTES = 130 << 20  # numba, OpenCV and SciPy, which only some estimators load
 COMPILER_BYTES = 80 << 20  # on top of those, in a run that finds no compiled code in the cache
 USEFUL_ROOM = 80 << 20  # smaller blocks lose about as much quality as those estimators gain
 LEAST_ROOM = 32 << 20  # for blocks, where the late libraries are needed and do not fit beside USEFUL_ROOM
 SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
-PATCH_BYTES = 120  # for each entry of a patch that is read, blended and scored
 WHOLE_BYTES = 56  # for each entry of the input, measurement and result, and of the steps between them
 ERROR_BYTES = 16  # for each entry of a standard error, and of the copy that is written
 
@@ -100,8 +98,3 @@ def memory_needed(shape: tuple[int, ...], settings: Settings, resident: int, roo
 
 def _whole_bytes(shape: tuple[int, ...], settings: Settings) -> int:
     return math.prod(shape) * (WHOLE_BYTES + ERROR_BYTES * settings.method.wants_error)
-
-
-def patch_entries(room: int) -> int:
-    """How much of a grid to read at a time. More decompresses a chunked file less often."""
-    return min(max(room // PATCH_BYTES, 1 << 16), 1 << 23)

@@ -34,7 +34,7 @@ from fctn_cli.jobs.single.engine import Outcome, restore_grid
 from fctn_cli.jobs.single.inputs import announce
 from fctn_cli.jobs.single.instrument import find_instrument, psf_files
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
-from fctn_cli.jobs.single.plan import Plan, make_plan, patch_entries, resumed
+from fctn_cli.jobs.single.plan import Plan, make_plan, resumed
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.survey import Survey, find_step, survey
 from fctn_cli.jobs.single.timeline import Timeline
@@ -42,6 +42,7 @@ from fctn_cli.jobs.single.units import Units
 from fctn_cli.jobs.single.variables import open_truth, open_variables
 from fctn_cli.metrics import measure
 from fctn_cli.parallel import threads
+from fctn_cli.resources import patch_entries
 
 FEW_LEVELS = 64  # an integer type with fewer values across the data's range would round the gain away
 
