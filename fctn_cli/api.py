@@ -31,6 +31,7 @@ from fctn_cli.jobs.single.encoding import coding_threads, encode_grid
 from fctn_cli.jobs.single.engine import restore_grid
 from fctn_cli.jobs.single.expansion import opened_cube
 from fctn_cli.jobs.single.instrument import find_instrument
+from fctn_cli.jobs.single.noise_level import given_noise_level, with_noise_level
 from fctn_cli.jobs.single.plan import make_plan
 from fctn_cli.jobs.single.restoration import only_at, result_header, shown_pixels, told
 from fctn_cli.jobs.single.settings import Settings
@@ -91,7 +92,7 @@ def restore(
     if len(inputs) > 1:
         header = JointHeader.of([each.header for each in inputs])
         values = Joined([each.values for each in inputs], header)[()]
-    run = _run(values, header, settings, options.get("psf"), checks=True)
+    run = _run(values, header, settings, options, checks=True)
     for line in (*run.results["warnings"], *run.notes, *left):
         warnings.warn(line, stacklevel=3)
     report = make_report(settings, run.header, started, run.results)
@@ -260,13 +261,13 @@ def _values_of(command: str, array: ArrayLike, mask: ArrayLike | None, options: 
         _, values, header = _opened(array, mask, settings)
     else:
         values, header = _bands(*_canonical(array, mask, settings.axes, missing=settings.missing), settings)
-    run = _run(values, header, settings, options.get("psf"), checks=False)
+    run = _run(values, header, settings, options, checks=False)
     for line in run.results["warnings"]:
         warnings.warn(line, stacklevel=4)
     return run.arrays[0][0]
 
 
-def _run(original: Array, header: Header, settings: Settings, psf: Any, checks: bool) -> _Run:
+def _run(original: Array, header: Header, settings: Settings, options: dict[str, Any], checks: bool) -> _Run:
     """Restore canonical values. With `checks`, the warnings include doubts about the input."""
     timeline, units = Timeline.of(header, settings.every, "the array"), Units(original, header, settings)
     values = units.standard(original)[()]
@@ -274,7 +275,8 @@ def _run(original: Array, header: Header, settings: Settings, psf: Any, checks: 
         raise InputError("The array has no observed entry. The mask must be True where an entry is observed.")
     doubts = units.doubts(values, found) + doubts_about_gaps(settings, header, found) if checks else []
     solving, step = settings.for_axes(header.order), find_step(values) if settings.command == "quantize" else 0.0
-    instrument = find_instrument(settings, header, values, found, psf=psf)
+    instrument = find_instrument(settings, header, values, found, psf=options.get("psf"))
+    instrument = with_noise_level(instrument, given_noise_level(options.get("noise_level"), header), timeline.spread)
     samples = timeline.spread(values)[()]
     plan = make_plan(samples, solving, (6 if settings.save_error else 4) * samples.nbytes, instrument)
     outcome = restore_grid(samples, timeline.surveyed(found), solving, step, plan, Shelf(), no_progress, timeline.axes)

@@ -366,6 +366,17 @@ class Options:
         bool,
         Flag(("complete", "robust"), METHOD, "", "Bring bands of coarser pixels to the finest grid, with its detail."),
     ] = False
+    noise_level: Annotated[
+        Path | None,
+        Flag(
+            ("robust",),
+            METHOD,
+            "VALUE|FILE",
+            "The noise's standard deviation in the data's units: a number, or an array that lines up as a mask does.",
+            parse=as_psf,
+            applies="only to the default method, and where there is something to restore",
+        ),
+    ] = None
     psf: Annotated[
         Path | None,
         Flag(

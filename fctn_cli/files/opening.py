@@ -134,20 +134,24 @@ def open_cube(
         )
 
 
-def lined_up(reference: OpenCube, cube: OpenCube) -> OpenCube:
-    """Return `reference` with its values flipped, transposed and paired by date to lie as those of `cube` do."""
-    header, other = cube.header, reference.header
-    with _lining_up(f"The reference {reference.name}", cube.name):
+def lined_up(reference: OpenCube, cube: OpenCube, role: str = "reference") -> OpenCube:
+    """Return `reference` with its values flipped, transposed and paired by date to lie as those of `cube` do.
+
+    In any `role` but a reference's it may lack some axes, as a mask may.
+    """
+    header, other, partial = cube.header, reference.header, role != "reference"
+    with _lining_up(f"The {role} {reference.name}", cube.name):
         located = locate(cube.as_read, reference.as_read)
     labelled = header.axes_source == other.axes_source == "file"
-    if (matches := by_shape(header.shape, header.axes, other, located, labelled=labelled, partial=False)) is None:
+    if (matches := by_shape(header.shape, header.axes, other, located, labelled=labelled, partial=partial)) is None:
         raise InputError(
-            f"The reference {reference.name} is {shape_text(other.shape)}, but the input {cube.name} is "
-            f"{shape_text(header.shape)}. Give --reference a truth of the input's shape."
+            f"The {role} {reference.name} is {shape_text(other.shape)}, but the input {cube.name} is "
+            f"{shape_text(header.shape)}. Give --{role.replace(' ', '-')} "
+            + ("the input's shape, or one picture." if partial else "a truth of the input's shape.")
         )
     own = Values(reference.stored, range(len(other.shape)))
     moved = Stored(header.as_float(own.dtype), Gathered(own, other.shape, matches), reference.files)
-    notes = reference.notes + remarks(f"reference {reference.name}", header, other, matches)
+    notes = reference.notes + remarks(f"{role} {reference.name}", header, other, matches)
     return replace(reference, values=Values(moved, header.order), notes=notes)
 
 

@@ -10,9 +10,11 @@ from operator import attrgetter
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from fctn_cli.errors import InputError
 from fctn_cli.jobs import cluster
+from tests.scenes import psnr, sampled, scene
 
 distributed = pytest.importorskip("distributed")
 
@@ -168,3 +170,26 @@ def test_a_missing_extra_gives_the_install_command(cube, config, refused, monkey
     monkeypatch.setitem(sys.modules, "distributed", None)
     cube()
     assert 'pip install "dask[distributed]"' in refused("batch", config(sr=0.5), "-q", "--scheduler", "127.0.0.1:port")
+
+
+@pytest.mark.parametrize("kind", ["photons and stripes", "correlated", "a level for each pixel"])
+def test_noise_in_blocks_is_removed_as_it_is_here(tmp_path, fctn, client, kind):
+    rng, truth, flags = np.random.default_rng(0), scene((100, 100, 12)), []
+    noise = rng.standard_normal(truth.shape)
+    if kind == "photons and stripes":
+        noisy = rng.poisson(100 * truth) / 100
+        noisy[:, 7::18, ::3] += 0.6
+    elif kind == "correlated":
+        noisy = truth + 0.15 * gaussian_filter(noise, (0.8, 0.8, 0))
+    else:
+        np.save(tmp_path / "level.npy", level := np.tile(np.linspace(0.02, 0.15, 100), (100, 1)))
+        noisy, flags = truth + level[..., None] * noise, ["--noise-level", tmp_path / "level.npy"]
+    np.save(tmp_path / "in.npy", sampled(noisy, 0.99).astype(np.float32))
+    job = ["robust", tmp_path / "in.npy", "--effort", "fast", "--max-memory", "150M", *flags]
+    assert fctn(*job, "-o", tmp_path / "here.npy").code == 0
+    assert fctn(*job, "-o", tmp_path / "there.npy", "--scheduler", client.scheduler.address).code == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "there.npy"), np.load(tmp_path / "here.npy"))
+    report = json.loads((tmp_path / "there.npy.json").read_text())
+    assert report["blocks"] >= 4
+    assert psnr(truth, np.load(tmp_path / "there.npy")) > psnr(truth, noisy) + 7
+    assert (report["noise_model"] == "poisson") == bool(report["lines"]) == (kind == "photons and stripes")

@@ -25,10 +25,10 @@ from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.options import COMMAND_OPTIONS, EXTRA_OUTPUTS, JOINS, bounds_in, widths_in
 
 ALWAYS_NAMED = ("sr", "nr", "sigma", "delta", "one_bit", "rank", "tol", "psnr", "max_error")
-COMPANIONS = ("mask", "reference", "align", "psf")
+COMPANIONS = ("mask", "reference", "align", "psf", "noise_level")
 FREE_TEXT = ("mask", "reference", "dataset", "axes")  # a file name cannot tell all their values apart
 # Nor these, which enter a tag only if swept, so that older tags stand.
-PATTERNS = ("name_pattern", "region", "align", "psf")
+PATTERNS = ("name_pattern", "region", "align", "psf", "noise_level")
 LONGEST_STEM = 180  # bytes, which leaves room for the tag and the longest suffixes
 JOB_NAME = re.compile(rf"(_({'|'.join(COMMAND_OPTIONS)})(_.*)?|~)_[0-9a-f]{{8}}(\.|$)")
 SUFFIXES = input_suffixes()
@@ -89,7 +89,7 @@ def _job(config: Config, spelling: str, path: Path, point: dict[str, Any], overr
 def _companions(config: Config, values: dict[str, Any]) -> dict[str, Path]:
     """The further files that a job with these settings reads."""
     keys = [key for key in COMPANIONS if key in values and not (key == "align" and values[key] in JOINS)]
-    keys = [key for key in keys if not (key == "psf" and widths_in(values[key]))]
+    keys = [key for key in keys if not (key in ("psf", "noise_level") and widths_in(values[key]))]
     return {key: _companion(config, key, values[key]) for key in keys}
 
 

@@ -135,15 +135,16 @@ def restore_grid(
     stated = Measurement(likelihood, cube.axes, (facts.low, facts.high), wanted, operator=instrument.operator)
     overall = _BlockMonitor(Shelf(), "", lambda stage, done: progress(stage, 0), Journal(**instrument.told))
     with threads(plan.threads):
-        measurement = calibrate(observed, stated, facts.seen, facts.samples, plan.tiling, method, overall)
+        measurement = calibrate(
+            observed, stated, facts.seen, facts.samples, plan.tiling, method, overall, instrument.noise_level
+        )
     reading, ended = Lock(), Event()
 
     def task(index: int) -> BlockTask:
         with reading:  # not every format's library can be read from two threads
             values, positions, own = read_block(cube, regions[index])
-        return BlockTask(
-            values, own, measurement.part(positions), method, bool(likelihood.outliers), facts.means[regions[index][2:]]
-        )
+            part = measurement.part(positions)
+        return BlockTask(values, own, part, method, bool(likelihood.outliers), facts.means[regions[index][2:]])
 
     def show(index: int, stage: str, done: float) -> None:
         if ended.is_set():

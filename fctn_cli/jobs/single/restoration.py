@@ -33,6 +33,7 @@ from fctn_cli.jobs.single.claim import claim
 from fctn_cli.jobs.single.engine import Outcome, restore_grid
 from fctn_cli.jobs.single.inputs import announce
 from fctn_cli.jobs.single.instrument import find_instrument, psf_files
+from fctn_cli.jobs.single.noise_level import open_noise_level, with_noise_level
 from fctn_cli.jobs.single.outputs import default_stem, extra_outputs, fingerprint, preview_path
 from fctn_cli.jobs.single.plan import Plan, make_plan, resumed
 from fctn_cli.jobs.single.settings import Settings
@@ -68,6 +69,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
             raise InputError(f"{settings.input} has no observed entry. Check --mask, --mask-marks and --missing.")
         observed, facts, step = _measurement(given, found, settings, whole)
         instrument = find_instrument(settings, cube.header, given, found, cube.files[0])
+        level, level_files = open_noise_level(settings, cube, stack)
+        instrument = with_noise_level(instrument, level, timeline.spread)
         plan = make_plan(timeline.spread(given), solving, resident, instrument)
 
         # Check and claim the outputs.
@@ -80,7 +83,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         parts = check_output(output, header, source=source, has_missing=leaves_gaps)
         for path, extra, has_missing in extras.values():
             parts += check_output(path, extra, has_missing=has_missing)
-        inputs = [file for each in sources for file in each.files] + psf_files(settings)
+        inputs = [file for each in sources for file in each.files] + psf_files(settings) + level_files
         stamp = fingerprint(settings, inputs)
         claimed = stack.enter_context(claim(settings, output, inputs, stamp, parts))
 

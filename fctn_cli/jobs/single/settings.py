@@ -79,6 +79,10 @@ class Settings(Options, BaseModel):
             "--mosaic, --sharpen and --psf are for different instruments. Give one of them.": (
                 sum(map(bool, (self.mosaic, self.sharpen, self.psf))) > 1
             ),
+            "--noise-level is for added noise. Leave out --preset, --scale, and --noise poisson or speckle.": (
+                self.noise_level
+                and (self.preset or self.scale in ("log", "angle") or self.noise in ("poisson", "speckle"))
+            ),
             "--psf needs the default method and a linear scale. Leave out --preset and --scale.": (
                 self.psf and (self.preset or self.scale in ("log", "angle"))
             ),

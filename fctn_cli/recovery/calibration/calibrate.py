@@ -14,6 +14,7 @@ from fctn_cli.recovery.calibration.contamination.screening import screen
 from fctn_cli.recovery.calibration.guide import learn_guides
 from fctn_cli.recovery.calibration.mosaics import learn_mosaic_sensor
 from fctn_cli.recovery.calibration.noise.learning import learn_sensor
+from fctn_cli.recovery.calibration.noise.stated import with_stated_level
 from fctn_cli.recovery.calibration.outliers import dither
 from fctn_cli.recovery.calibration.overview import learn_overview
 from fctn_cli.recovery.calibration.scale import choose_scale
@@ -25,7 +26,14 @@ from fctn_cli.recovery.tiles import Tiling
 
 
 def calibrate(
-    observed: Grid, stated: Measurement, seen: Array, samples: int, tiling: Tiling, method: Method, monitor: Monitor
+    observed: Grid,
+    stated: Measurement,
+    seen: Array,
+    samples: int,
+    tiling: Tiling,
+    method: Method,
+    monitor: Monitor,
+    noise_level: Grid | None = None,
 ) -> Measurement:
     """Add to what the user has `stated` what the whole cube shows, within the memory of one block of `tiling`.
 
@@ -50,6 +58,7 @@ def calibrate(
         learn = (
             partial(learn_mosaic_sensor, stated.operator) if isinstance(stated.operator, FilterArray) else learn_sensor
         )
+        learn = learn if noise_level is None else partial(with_stated_level, noise_level, learn)
         sensor = learn(values, (low, high), seen, likelihood, scale.unit, journal)
     asked, exact = likelihood.outliers == "regions", not (likelihood.outliers or likelihood.noisy or method.paper)
     if asked or (exact and not stated.operator and samples < math.prod(observed.shape)):

@@ -42,7 +42,13 @@ class Sensor:
     def part(self, index: Index) -> "Sensor":
         """The sensor of the block that has those positions along each axis."""
         levels, deviations, noisy = (each[index[2:]] for each in (self.levels, self.deviations, self.noisy))
-        return replace(self, lines=self.lines.part(index), levels=levels, deviations=deviations, noisy=noisy)
+        sensor = replace(self, lines=self.lines.part(index), levels=levels, deviations=deviations, noisy=noisy)
+        if self.unevenness is None:
+            return sensor
+        unevenness = self.unevenness[tuple(each if isinstance(each, slice) else slice(None) for each in index)]
+        return replace(
+            sensor, unevenness=unevenness[tuple(slice(None) if isinstance(each, slice) else each for each in index)]
+        )
 
 
 def mended(values: Array, lines: Lines, span: float) -> Array:

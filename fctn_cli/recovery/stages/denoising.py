@@ -4,6 +4,7 @@ It needs no spectral fit, and takes noise of any spectrum. Where samples are spa
 white noise itself; under any other noise it fills and cleans the noisy samples, and this stage follows.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +26,6 @@ from fctn_cli.recovery.stages.stabilising import unstabilised
 from fctn_cli.recovery.validation.fresh_noise import FreshNoise
 from fctn_cli.recovery.validation.hiding import HeldOut
 from fctn_cli.recovery.validation.judge import select
-
-LOUDEST_FILL = 4.0  # times the usual noise: the strongest smoothing with which missing or poor entries are filled
 
 
 def reject_spikes(run: Run) -> None:
@@ -102,9 +101,9 @@ def _evened(observed: Array, sigma: float, unevenness: Array | None) -> tuple[Ar
         usual = np.quantile(unevenness.reshape(-1, *values.shape[-2:]), 0.5, 0, method="lower")
         base, scale = blurred(values, 1, 2, 4, 8), blurred(usual**-2, 1, 2) ** -0.5
         values, precision = (values - base) / scale, precision * (scale / unevenness) ** 2
-    filled, level = values, LOUDEST_FILL
-    while level >= 1 and precision.min() < 1:
-        estimate = level * sigma * first_estimate(filled / (level * sigma))
-        level /= 2
-        filled = estimate + np.minimum(precision * max(level, 1) ** 2, 1) * (values - estimate)
+    # Smooth first as the worst entries need, and then ever less. A missing entry starts from its neighbours' mean.
+    filled, worst = values, max(float(np.min(precision, initial=1, where=known)) ** -0.5, 2)
+    for level in 2.0 ** np.arange(math.ceil(math.log2(worst)), -1, -1):
+        estimate = float(level * sigma) * first_estimate(filled / float(level * sigma))
+        filled = estimate + np.minimum(precision * float(max(level / 2, 1)) ** 2, 1) * (values - estimate)
     return filled, base, scale

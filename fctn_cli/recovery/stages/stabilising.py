@@ -47,16 +47,26 @@ def _bias(stabilised: Array, residuals: Array, slope: Array, trusted: Array) -> 
 
     The inverse transform does that for noise that follows its model exactly, which that of a photomultiplier does not.
     """
-    brightness = blurred(stabilised, 1)  # a sample's own noise must not choose its class
-    classes = ((brightness - brightness.min()) / max(CLASS_WIDTH, np.ptp(brightness) / MOST_CLASSES)).astype(np.intp)
-    counts, centres, sums, slopes = (
-        np.bincount(classes[trusted], each[trusted]) for each in (trusted, brightness, residuals, slope)
-    )
-    used = slopes > 0
-    if not used.any():
+    if not trusted.any():
         return np.zeros_like(stabilised)
-    shifts = sums[used] / slopes[used] * counts[used] / (counts[used] + CAUTION)
-    return np.interp(brightness, centres[used] / counts[used], shifts).astype(stabilised.dtype)
+    brightness = blurred(stabilised, 1)  # a sample's own noise must not choose its class
+    place = (brightness - brightness.min()) / max(CLASS_WIDTH, np.ptp(brightness) / MOST_CLASSES)
+    # The shift is linear between the bounds of the classes, and each bound answers for the samples on both its sides.
+    below, slopes = place.astype(np.intp), np.where(trusted, slope, 0).ravel()
+    above_share, count = (place - below).ravel(), below.max() + 2
+
+    def sums(values: Array, offset: int = 0) -> Array:
+        return np.bincount(below.ravel() + offset, values, count)
+
+    def near(values: Array) -> Array:
+        return sums(values * (1 - above_share)) + sums(values * above_share, 1)
+
+    shared, total = sums(slopes * above_share * (1 - above_share)), near(slopes)
+    coupling = np.diag(shared[:-1], 1) + np.diag(shared[:-1], -1)
+    caution = CAUTION * (total + 1e-30) / (near(trusted.ravel()) + 1e-9)
+    system = np.diag(total - coupling.sum(1) + caution) + coupling
+    shifts = np.linalg.solve(system, near(np.where(trusted, residuals, 0).ravel()))
+    return np.interp(place, np.arange(count), shifts).astype(stabilised.dtype)
 
 
 def _beyond_doubt(suspects: Array, errors: Array, result: Array, span: float) -> Array:

@@ -21,7 +21,7 @@ ADDED = 0.5  # a: less keeps the trial closer to the real task, and makes the ju
 LEAST_SIDE, MOST_SIDE = 48, 144  # of a trial; between these it has a third of the pictures' side
 STRIP = 48  # pixels: a trial is put together from strips about this wide, from all over the pictures
 MOST_JUDGES = 100_000
-MISFIT = 1.8
+MISFIT = 1.8  # detail that was lost with the noise, and a noise model that is a little off, add to the variance
 
 
 class FreshNoise:
@@ -64,7 +64,7 @@ class FreshNoise:
         passed = (chosen.estimate - before).ravel()[index] / ADDED
         variance = MISFIT * max(float(np.mean(passed * self._fresh.ravel()[index])), float(np.mean(passed**2)))
         misses = passed * math.sqrt(variance / max(float(np.mean(passed**2)), 1e-30))
-        model = fit_errors(Clues(plain, before), trial.held, misses, 0.0, 0.0)
+        model = fit_errors(Clues(plain, before), trial.held, misses, 0.0, 0.0, for_map=False)
         return np.sqrt(Clues(self._task, estimate).mapped(model.variance, everywhere=True))
 
 

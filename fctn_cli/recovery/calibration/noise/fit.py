@@ -21,6 +21,10 @@ class FittedNoise(NamedTuple):
     levels: Array  # one for each picture
     deviations: Array  # the noise's root mean square in each picture
 
+    def times(self, factor: float) -> "FittedNoise":
+        """With its variance multiplied by `factor`."""
+        return FittedNoise(self.model, math.sqrt(factor) * self.levels, math.sqrt(factor) * self.deviations)
+
 
 def fit_noise(measured: Variances, name: str) -> FittedNoise | None:
     """The likeliest member of the family `name`, or with "auto" of any; None if that family cannot hold."""

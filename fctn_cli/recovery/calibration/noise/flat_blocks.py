@@ -21,18 +21,20 @@ COARSE, FINE = (RINGS > 0) & (RINGS < 5), RINGS > 10  # the first choose the fla
 MIDDLE = (RINGS >= 5) & (RINGS < 10)
 FLAT = 0.2  # of the blocks: fewer hold less of the scene, and measure the noise worse
 FEWEST_BLOCKS = 48  # over all components
-LEVEL, BEND = 1.7, 0.5  # in −d log power / d log f: the steepest shoulder, and how much steeper the fall after it is
+LEVEL, BEND = 1.2, 0.5  # in −d log power / d log f: the steepest shoulder, and how much steeper the fall after it is
 KNEES = 7, 3  # rings below which noise grows at most as 1/f: in a picture, and in a difference between pictures
 UNEVEN = 2  # times as much as by chance may the noise's power differ between blocks
+NEARLY_ALL = 0.6  # of the variance: correlated noise with hardly a scene beside it is more likely the scene
 STEEP = 3  # the same exponent as LEVEL: a scene's colours fall more slowly, and a camera's colour noise faster
 COLOURED = 0.03  # of the coarse power in brightness: with less in the colours, flat blocks show the scene
 GREY_NOISE = 2  # times the power of a colour difference: about as much as a camera's noise has in brightness
-OVERLOOKED = 1.3  # blocks are also chosen as flat because their noise happens to be weak
+OVERLOOKED = 1.1, 1.3  # blocks are also flat because their noise is weak: by chance, or in a camera by its curve
 
 
 class BlockNoise(NamedTuple):
     spectrum: NoiseSpectrum
     variance: float
+    unevenness: float  # of the quieter half of all blocks: least where the noise has been stabilised best
 
 
 def measure_spectrum(patches: Array) -> BlockNoise | None:
@@ -40,23 +42,27 @@ def measure_spectrum(patches: Array) -> BlockNoise | None:
     powers = _periodograms(patches)
     if powers is None:
         return None
+    unevenness = float(np.diff(np.quantile(_strengths(powers).mean(0), [0.05, 0.5]))[0])
     powers = _flattest(powers)
     flat = np.maximum(powers.mean(1), 1e-3 * np.abs(powers.mean(1)).mean(1, keepdims=True) + 1e-30)
     colour = patches.shape[1] == COLOURS
     spectra = flat if colour else flat.mean(0, keepdims=True)
     rings = np.array([np.bincount(RINGS, each) for each in spectra]) / np.bincount(RINGS)
     most = math.inf
+    means = np.nansum(patches, (0, 2, 3), keepdims=True) / np.isfinite(patches).sum((0, 2, 3), keepdims=True).clip(1)
     shoulder = _has_shoulder(rings[0])
-    even = (shoulder or (colour and _is_shared(rings))) and _is_even(powers[:1] if colour else powers)
+    even = shoulder or (colour and _is_shared(rings))
+    even = even and spectra.mean() < NEARLY_ALL * np.nanmean(np.square(patches - means))
+    even = even and np.median(_strengths(powers[:1] if colour else powers).std(1)) < UNEVEN
     if not (even or (colour and _is_demosaiced(rings))):
-        return BlockNoise(WHITE, float(flat[:, FINE].mean(1).min()))
+        return BlockNoise(WHITE, float(flat[:, FINE].mean(1).min()), unevenness)
     if not (even or shoulder):  # texture hides the noise in brightness
         most = GREY_NOISE * rings[1:, 2:4].mean(1).min()
     knees = [KNEES[1]] if len(spectra) < patches.shape[1] else [KNEES[0], *[KNEES[1]] * (len(spectra) - 1)]
-    power = OVERLOOKED * np.array([_without_scene(*each) for each in zip(spectra, rings, knees, strict=True)])
-    power[0] = np.minimum(power[0], OVERLOOKED * most)
-    power = np.exp(blurred(np.log(power.reshape(-1, BLOCK, BLOCK)), 1))
-    return BlockNoise(NoiseSpectrum((power / power.mean()).astype(np.float32)), float(power.mean()))
+    power = np.array([_without_scene(*each) for each in zip(spectra, rings, knees, strict=True)])
+    power[0] = np.minimum(power[0], most)
+    power = OVERLOOKED[colour] * np.exp(blurred(np.log(power.reshape(-1, BLOCK, BLOCK)), 1))
+    return BlockNoise(NoiseSpectrum((power / power.mean()).astype(np.float32)), float(power.mean()), unevenness)
 
 
 def _periodograms(patches: Array) -> Array | None:
@@ -100,11 +106,11 @@ def _flattest(powers: Array) -> Array:
     return powers[:, flat]
 
 
-def _is_even(powers: Array) -> bool:
-    """Whether the blocks' power at middle frequencies differs little more than by chance, unlike that of texture."""
+def _strengths(powers: Array) -> Array:
+    """Components × blocks: the log of the power at middle frequencies, in units of its spread by chance."""
     middle = np.abs(powers[..., MIDDLE])
-    strengths = np.log(np.mean(middle / (middle.mean(1, keepdims=True) + 1e-30), 2) + 1e-30)
-    return bool(np.median(strengths.std(1)) < UNEVEN * math.sqrt(2 / MIDDLE.sum()))
+    usual = np.median(middle, 1, keepdims=True)
+    return np.log(np.mean(middle / (usual + 1e-30), 2) + 1e-30) / math.sqrt(2 / MIDDLE.sum())
 
 
 def _fall(rings: Array, first: int) -> float:

@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fctn_cli.arrays import Array, Region
-from fctn_cli.recovery.calibration.noise.fit import FittedNoise, fit_noise
-from fctn_cli.recovery.calibration.noise.flat_blocks import COLOURS, measure_spectrum
+from fctn_cli.recovery.calibration.noise.fit import QUIETEST, FittedNoise, fit_noise
+from fctn_cli.recovery.calibration.noise.flat_blocks import COLOURS, BlockNoise, measure_spectrum
 from fctn_cli.recovery.calibration.noise.probe import CELLS, Probe, probe_noise, probe_trusting
 from fctn_cli.recovery.calibration.noise.sampling import Sampler
-from fctn_cli.recovery.measurement.noise_models import Gaussian, Speckle, Variances
+from fctn_cli.recovery.calibration.outliers.spikes import find_spikes
+from fctn_cli.recovery.measurement.noise_models import Gaussian, Poisson, Speckle, Variances
 from fctn_cli.recovery.measurement.noise_spectrum import WHITE, NoiseSpectrum
 
+MANY_PHOTONS = 0.97  # the stabilised noise's deviation; with less, the flattest blocks are those without a photon
+CONTRADICTED = 0.5  # of the variance of skewed noise: its flattest blocks have somewhat less, but not so much less
+DARKNESS = 0.02  # of the mean variance: in cells with less, such as those without a photon, a misfit does not count
 EXPLAINED = 0.15  # of the differences in variance between dark and bright: the most that skewed noise leaves
 
 
@@ -84,7 +88,8 @@ def _as_skewed_noise(sampler: Sampler, name: str) -> Measured | None:
 def _misfit(table: Variances, expected: Array) -> float:
     """The spread of the log of measured over `expected` variance, from the darkest cells to the brightest."""
     counts = table.counts.sum(0)
-    ratios = np.sum(table.counts * table.variances / (expected + 1e-60), 0)[counts > 0] / counts[counts > 0]
+    floor = DARKNESS * table.variances.mean(1, keepdims=True) + 1e-60
+    ratios = np.sum(table.counts * (table.variances + floor) / (expected + floor), 0)[counts > 0] / counts[counts > 0]
     return float(np.log(ratios + 1e-30).std())
 
 
@@ -96,25 +101,42 @@ def _on_logarithms(sampler: Sampler, measured: Measured) -> Measured:
 
 
 def _with_spectrum(sampler: Sampler, measured: Measured, name: str) -> Measured:
-    """Correct the levels, which were taken from the highest frequencies, by what the flat blocks show."""
+    """Correct the noise, which was taken from the highest frequencies, by what the flat blocks show."""
     fitted, others = measured.fitted, sampler.observed.shape[2:]
     if not fitted:
         return measured
     group, patches = sampler.wide()
-    if math.prod(others) == COLOURS and name in ("auto", Gaussian.name):
-        # A camera's finest detail is rounding, which says nothing of how its noise depends on the colour or the signal.
-        span = sampler.high - sampler.low
-        found = measure_spectrum(((patches - sampler.low) / span).astype(np.float32))
-        if found and not found.spectrum.is_white and not isinstance(fitted.model, Speckle):
-            levels = np.full(COLOURS, span * math.sqrt(found.variance))
-            return replace(measured, fitted=FittedNoise(Gaussian(), levels, levels), spectrum=found.spectrum)
-    found = measure_spectrum(np.stack([_stabilised(each, fitted, others, group) for each in patches], dtype=np.float32))
-    if not found:
+    if not measured.clean:
+        wild = [find_spikes(_stabilised(each, fitted, others, group)) for each in patches]
+        patches = np.where(np.array(wild) | (patches == sampler.low) | (patches == sampler.high), np.nan, patches)
+
+    def in_blocks(noise: FittedNoise) -> tuple[BlockNoise | None, FittedNoise]:
+        stabilised = np.stack([_stabilised(each, noise, others, group) for each in patches], dtype=np.float32)
+        return measure_spectrum(stabilised), noise
+
+    def constant(model: Gaussian, shape: Array | float = 1.0) -> FittedNoise:
+        deviations = (
+            fitted.deviations if math.prod(others) > COLOURS else np.full_like(fitted.levels, fitted.deviations.max())
+        )
+        deviations = np.maximum(deviations, QUIETEST * deviations.max())
+        return FittedNoise(model, deviations / np.sqrt(shape), deviations)
+
+    # Correlated noise is faint at those frequencies, so they did not show how it depends on the signal or the colour.
+    trials = [in_blocks(fitted)]
+    if name == "auto" and (type(fitted.model) is not Gaussian or math.prod(others) == COLOURS):
+        trials.append(in_blocks(constant(Gaussian())))
+    if any(found and not found.spectrum.is_white for found, _ in trials):
+        if name == "auto" and sampler.low >= 0 and math.prod(others) != COLOURS:
+            trials.append(in_blocks(constant(Poisson(), measured.table.means.mean(1) + 1e-3 * sampler.high)))
+        if math.prod(others) == COLOURS and not isinstance(fitted.model, Speckle):
+            trials = trials[-1:]  # a camera's curve has changed how the noise grows
+        found, noise = min(trials, key=lambda trial: trial[0].unevenness if trial[0] else math.inf)
+        if found and not found.spectrum.is_white:
+            spectrum = found.spectrum if math.prod(others) == patches.shape[1] else found.spectrum.pooled
+            return replace(measured, fitted=noise.times(found.variance), spectrum=spectrum)
+    # Both measures err by the texture that they let in, though the probe takes that out of many pictures.
+    found, levels = trials[0][0], fitted.levels.reshape(others)[group].reshape(-1, 1, 1)
+    if not found or math.prod(others) > COLOURS or fitted.model.evened_deviation(patches, levels) < MANY_PHOTONS:
         return measured
-    if found.spectrum.is_white:
-        # Either measure errs by the texture that it lets in. The probe has taken that out of many pictures, and
-        # under few photons the flattest blocks are those that happen to have none.
-        textured = math.prod(others) <= COLOURS and type(fitted.model) is Gaussian
-        return measured.refitted(Gaussian.name, min(found.variance, 1)) if textured else measured
-    spectrum = found.spectrum if math.prod(others) == patches.shape[1] else found.spectrum.pooled
-    return replace(measured.refitted(fitted.model.name, found.variance), spectrum=spectrum)
+    most = 1 if type(fitted.model) is Gaussian else CONTRADICTED
+    return replace(measured, fitted=fitted.times(found.variance)) if found.variance < most else measured
