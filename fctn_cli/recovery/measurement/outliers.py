@@ -14,17 +14,17 @@ TAILS = 4  # degrees of freedom of the inliers' errors: lower keeps more edges, 
 NOISY_TAILS = 30  # the same where dense noise makes up the error
 VALUE_BINS = 32  # more follow the outliers' values more closely, and mistake more inliers for them
 NEIGHBOURS = 100  # samples behind a local variance: fewer follow edges, and let outliers hide each other
-CLIPPED = 0.1  # how readily an extreme value is believed; at 0.5, half salt and pepper passes for noise
+CLIPPED = 0.1  # the prior chance that a least or greatest value was clipped; at 0.5, dense salt and pepper passes
 FAR = 100  # median deviations from the median, beyond which a lone value is not data
 WIDEST_INLIER = 0.05  # of the range: a wider error spares more small objects, and more bad tubes
 SKEWED = 4  # standard deviations of skewed noise, within which no sample is an outlier
 COARSE = 128  # with fewer levels than this in the range, a value stands for the whole step to the next
-NARROWEST = 1024  # a value that repeats exactly counts as the range over this wide
+NARROWEST = 1024  # the histogram's cell for a value that repeats exactly is the range divided by this
 REPEATED = 5  # times as often as the values next to it
-CAUTIOUS = 8  # the first updates cut that density's peaks: a poor prediction would teach it a dark scene's own values
-SETTLED = 0.005  # an update that adds less than this to the outliers' share, and does not double it, has found them all
-CROWDED = 0.1  # with a larger share of suspects, they lie together wherever the scene makes them easy to see
-EVEN = 0.1  # the share of the outliers' density that stays flat, so that no value is beyond suspicion
+CAUTIOUS = 8  # EM iterations in which the outliers' histogram is capped, lest it learn common values of the scene
+SETTLED = 0.005  # EM has converged once the outliers' share grows by less than this, and by less than itself
+CROWDED = 0.1  # with a larger share of suspects, clusters of them are no sign of real structure
+EVEN = 0.1  # the share of the outliers' density that stays uniform, so that any value can be an outlier
 
 
 def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Array, Array]:
@@ -121,7 +121,8 @@ class OutlierMixture:
         evidence = weigh(squares, self._variance, unit, tails)
         chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
         if review and np.mean(chance < 0.5) < CROWDED:
-            # Saturated samples are a kind of their own, or a glint would excuse the salt in it. Dead ones stay out.
+            # Saturated suspects cluster only with each other, so salt within a glint is still rejected.
+            # Suspects at the least value are never cleared.
             kinds = np.where(self._cell == len(self._widths) - 1, 3, 1 + (self._values > prediction))
             real = clustered(kinds * ((chance < 0.5) & (self._cell > 0)), self._index, self._shape)
             self._cleared = np.union1d(self._cleared, np.flatnonzero(real))
@@ -157,18 +158,18 @@ class OutlierMixture:
         """The same, summed over each sample's tube.
 
         A small bright object errs in all its samples at once, and so pays for a wider variance only once.
-        Its values go together too, and a learned density would take that likeness for guilt: here it is flat.
+        A tube's values are correlated, so a learned outlier density would fit them. A uniform one is used.
         """
         excess = (TAILS + self._by_pixel(squares / variance)) / (TAILS + self._by_pixel(np.ones_like(squares)))
         widened = np.minimum(variance * excess.ravel()[self._pixel], (WIDEST_INLIER / unit) ** 2)
-        widened[self._extremes] = 0  # a dead pixel in a dark scene is not far off, and must not be excused
+        widened[self._extremes] = 0  # a wider variance would explain a dead pixel in a dark scene
         evidence = _log_density(squares, np.maximum(variance, widened), unit, tails) + math.log(self._widths.sum())
         return (self._by_pixel(evidence) - TAILS / 2 * np.log(np.maximum(excess, 1))).ravel()[self._pixel]
 
     def _local_mean(self, squares: Array, chance: Array) -> Array:
         rows, columns = (blur_matrix(length, self._reach) for length in self._shape[-2:])
         top, bottom = (rows @ self._by_pixel(each) @ columns.T for each in (chance * squares, chance))
-        # A little of the overall mean speaks for the places that have no inlier.
+        # Shrink toward the overall mean, which defines the variance where no inlier is near.
         local = (top + 0.02 * top.mean()) / (bottom + 0.02 * bottom.mean() + 1e-12)
         return np.maximum(local, 1e-8).take(self._pixel)
 
@@ -191,7 +192,7 @@ def plausible(observed: Array) -> Array:
     if middle - reach <= np.fmin.reduce(observed, None) and np.fmax.reduce(observed, None) <= middle + reach:
         return known
     far = known & (np.abs(observed - middle) > reach)
-    # Far values that keep each other company are stars or bones, not outliers.
+    # Far values that lie next to each other are bright objects, such as stars or bones, and no outliers.
     company = np.abs(observed[known] - middle) > reach / 3
     neighbours = far[known][1:] & company[:-1]
     return known if neighbours.sum() > (0.5 + company.mean() / 2) * far.sum() else known & ~far

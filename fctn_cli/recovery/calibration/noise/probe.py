@@ -56,7 +56,7 @@ def probe_noise(sample: Array) -> Probe:
     doubted = 1 - fit.chance[known].mean()  # under strong noise, many outliers are doubted and few are rejected
     if min(sample.shape[-2:]) >= 2 * SIDE and inliers.sum() > DENSE * area and doubted < WILD:
         cells = _by_brightness(*_high_frequencies(filled, inliers, holes & wide))
-        if cells[2].any():  # or the holes have left no block whole
+        if cells[2].any():  # false if every block touches a hole
             clean = inliers.sum() > (1 - RARE) * known.sum()
             return Probe(cells, _contrasts(filled), True, bool(clean))
     return Probe(_by_brightness(*_prediction_errors(sample, inliers, fit)), _contrasts(filled), False, False)
@@ -144,7 +144,7 @@ def _own_parts(values: Array, share: Array) -> Array:
         rank = min(int(np.sum(power > 1.1 * (1 + math.sqrt(count / length)) ** 2)), count // 2)
         common = vectors[:, count - rank :]
         shared = deviation * (common @ (common.T @ white))
-        values = np.where(usable, values, shared)  # or a picture's gap would show in all the others
+        values = np.where(usable, values, shared)  # zeros in a gap would distort the shared components
         left = np.maximum(1 - np.sum(common**2, 1), 0.02) * max(1 - rank / length, 0.1)
         variance = np.sum((values - shared) ** 2, 1) / np.maximum(usable.sum(1), 1) / left
     return (values - shared) / np.sqrt(left[:, None] * share)

@@ -1,7 +1,7 @@
 """Tells data with few or no outliers from data with many.
 
-A mixture always finds some: glints, thin lines and the rims of shadows. Those samples carry the most news,
-so where outliers are rare, only the ones beyond doubt are let go.
+A mixture always finds some: glints, thin lines and the rims of shadows. Those samples are the hardest to predict,
+so where outliers are rare, only the gross ones are rejected.
 """
 
 import math
@@ -14,11 +14,11 @@ from fctn_cli.recovery.pictures import blur_matrix
 GROSS = 6  # typical errors, beyond which a doubted sample is a suspect
 RARE = 0.004  # with fewer suspects than this, all other samples are trusted
 CLEAR = 0.12  # of the range: a rare outlier nearer than this does less harm than dropping a real sample
-FEW = 0.05  # with more than this, they are outliers whatever their neighbours say
+FEW = 0.05  # with a larger share of suspects, they are outliers even if their neighbours err alike
 EXCESS = 5  # times as many suspects as chance explains; outliers also show more where the scene is darker
 BUSY = (0.7, 0.9, 0.97)  # the quantiles of the local error that divide a picture into zones
 FEWEST = 3  # suspects that can show such an excess
-AGREEMENT = 0.3  # among the suspects' neighbours, beyond which most suspects are taken for real
+AGREEMENT = 0.3  # the mean product of signs of a suspect's error and its neighbours', above which it is scene
 
 
 def rare_outliers(errors: Array, chance: Array, scale: Array) -> Array | None:

@@ -32,7 +32,9 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
     values, weight = np.where(known, observed, 0), plausible(observed).astype(np.float32)
     mixture, width = OutlierMixture(observed, tubes=True, step=step), REACH / math.sqrt(known.mean())
     scenery = _clipped_regions(observed, known.astype(np.float32), 2 * width)
-    ordinary = known & (observed > np.nanmin(observed)) & (observed < np.nanmax(observed))  # dead pixels are alike too
+    ordinary = (
+        known & (observed > np.nanmin(observed)) & (observed < np.nanmax(observed))
+    )  # dead pixels resemble each other
     for _ in range(STEPS):
         level = picture_means(values, weight)
         prediction = np.where(scenery, values - level, _neighbours_mean(values - level, weight, width))
@@ -42,7 +44,7 @@ def find_bad_tubes(observed: Array, step: float) -> Array:
         stuck = _spread(values, known) < FLAT * _spread(residual, known)
         weight = np.maximum(weight, ordinary & ~stuck & _like_a_neighbour(residual, prediction, known, weight))
     bad = known & (weight < 0.5)
-    # Bad tubes strike calm and busy places alike. If only busy places seem struck, those are edges.
+    # Bad tubes are as common in smooth areas as in textured ones. Suspects in the textured half alone are edges.
     others = tuple(range(observed.ndim - 2))
     slopes = sum(np.diff(prediction, axis=axis, append=prediction.take([-1], axis)) ** 2 for axis in (-2, -1))
     busyness = _neighbours_mean(np.mean(slopes, others), np.ones(observed.shape[-2:], np.float32), 2 * width)
