@@ -18,7 +18,8 @@ from fctn_cli.tensor.transforms import transform
 from fctn_cli.tensor.unfoldings import balanced_splits
 
 MOST_ITERATIONS, COARSE_ITERATIONS = 200, 40
-TOLERANCE, COARSE_TOLERANCE = 0.015, 0.03  # of both residuals
+TOLERANCE = 0.015  # of both residuals
+ROUGH_TOLERANCE = 0.03  # on a coarse copy, and with a core: both depart from the model by more than further steps gain
 CHECKS_EVERY = 4  # steps: measuring the residuals costs a few passes over the array
 FIRST_THRESHOLD = 0.007  # in the data's Frobenius norm about its mean; a higher one flattens the start
 BALANCE = 0.15, 0.5  # μ is moved until the primal residual is between these shares of the dual one
@@ -43,7 +44,9 @@ def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recover
     with monitor.journal.stage("paper's model", solver=solver, penalty=method.penalty or "log") as stage:
         saved = monitor.recall("paper")
         admm = model.admm(observed, saved["estimate"] if saved else model.start(observed))
-        changes, converged = _iterate(admm, options, monitor, saved)
+        changes, converged = _iterate(
+            admm, options, TOLERANCE if solver == "exact" else ROUGH_TOLERANCE, monitor, saved
+        )
         primal, dual = (float(f"{each:.3g}") for each in admm.residuals)
         stage["settings"] |= {"iterations": len(changes), "converged": converged}
         stage["settings"] |= {"primal_residual": primal, "dual_residual": dual}
@@ -91,7 +94,7 @@ class _Model:
             coarse = _halved(observed)
             model = replace(self, method=replace(self.method, paper_options=replace(options, core_rank=None)))
             admm = model.admm(coarse, model.start(coarse))
-            while admm.iteration < COARSE_ITERATIONS and max(admm.residuals) > COARSE_TOLERANCE:
+            while admm.iteration < COARSE_ITERATIONS and max(admm.residuals) > ROUGH_TOLERANCE:
                 _balanced_step(admm)
             start = transform(admm.estimate, [_doubling(length) for length in observed.shape[-2:]])
         return start if self.likelihood.noisy else np.where(np.isfinite(observed), observed, start)
@@ -144,7 +147,9 @@ def _balanced_step(admm: Admm, last: bool = False) -> float:
     return change
 
 
-def _iterate(admm: Admm, options: PaperOptions, monitor: Monitor, saved: State | None) -> tuple[list[float], bool]:
+def _iterate(
+    admm: Admm, options: PaperOptions, tolerance: float, monitor: Monitor, saved: State | None
+) -> tuple[list[float], bool]:
     """Step until the tolerance or the iteration limit is reached.
 
     Return each step's root-mean-square change, and whether it was the tolerance.
@@ -156,7 +161,7 @@ def _iterate(admm: Admm, options: PaperOptions, monitor: Monitor, saved: State |
 
     def settled() -> bool:
         if options.stop_tol is None:
-            return max(admm.residuals) < TOLERANCE
+            return max(admm.residuals) < tolerance
         # The first steps only build up the multipliers, so a change counts as small once it is falling.
         falling = len(changes) > 1 and changes[-1] < changes[-2]
         return falling and bool(changes[-1] < options.stop_tol * np.sqrt(np.mean(np.square(admm.estimate))))
@@ -164,9 +169,9 @@ def _iterate(admm: Admm, options: PaperOptions, monitor: Monitor, saved: State |
     while admm.iteration < limit and not settled():
         changes.append(_balanced_step(admm, last=admm.iteration + 1 == limit))
         monitor.keep("paper", admm.state() | {"changes": np.array(changes)})
-        nearness = TOLERANCE / max(*admm.residuals, TOLERANCE) * (options.stop_tol is None)  # they fall as 1/k
+        nearness = tolerance / max(*admm.residuals, tolerance) * (options.stop_tol is None)  # they fall as 1/k
         monitor.advance("paper", max(admm.iteration / limit, nearness))
-    return changes, settled() or max(admm.residuals) < TOLERANCE
+    return changes, settled() or max(admm.residuals) < tolerance
 
 
 def _in_problem_order(options: PaperOptions, problem: Problem) -> PaperOptions:
