@@ -69,7 +69,9 @@ class Kernel:
             if self._dispatcher is None:
                 import numba
 
-                dispatcher: Any = numba.njit(self._function, nogil=True, fastmath=self._fastmath, error_model="numpy")
+                dispatcher: Any = numba.njit(
+                    self._function, nogil=True, fastmath=self._fastmath, error_model="numpy", no_cfunc_wrapper=True
+                )
                 if _CodeCache.fits(dispatcher):
                     dispatcher._cache = _CodeCache(self._function, f"{numba.__version__} {sys.version}")
                 else:

@@ -3,7 +3,13 @@
 W is diagonal, and L is the Laplacian of the graph that joins each pixel to its eight neighbours. The method is full
 multigrid: conjugate gradients with a V-cycle as preconditioner, on ever finer grids, each started from the one before
 (Briggs, Henson and McCormick, A Multigrid Tutorial, 2000). Every grid has a border of zeros, one pixel wide.
+
+The method is written out in Python as a list of passes over the grids, which one compiled loop then runs. Written as
+kernels that call kernels, it takes several times as long to compile, since numba compiles a callee again in each caller.
 """
+
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -13,10 +19,16 @@ from fctn_cli.compiled import vector_kernel
 # The planes of one grid: the system; the V-cycle's input, output and scratch; and the conjugate gradients' state.
 DIAGONAL, TARGET, DEGREE, DAMPING, RESIDUAL, CORRECTION, INNER, IMAGE, SOLUTION, DIRECTION = range(10)
 PLANES = 10
+# The kinds of pass, which `_run` defines. The first three may write to the border, which is then cleared.
+LAPLACIAN, FILL, DAMP, STIFFEN, JUMP, RELAX, DOT, SUBTRACT, TURN, MOVE, SUM_CELLS, INTERPOLATE, RESTRICT = range(13)
+TINY = 1e-25  # an inner product below this means that the conjugate gradients are done
 # Jacobi steps of these two lengths make a Chebyshev smoother for the upper three quarters of the spectrum.
-SHORT_STEP, LONG_STEP = np.float32(1.15), np.float32(3)
+SHORT_STEP, LONG_STEP = 1.15, 3.0
 DIAGONAL_MARGIN = np.float32(1.5)  # puts a pixel whose diagonal dominates in the middle of that range
 NEAR, FAR = np.float32(0.75), np.float32(0.25)  # the weights of linear interpolation between cell centres
+
+Pass = tuple[float, ...]
+index = np.uint64  # numba tests a signed index for being negative
 
 
 def solve(diagonal: Array, target: Array, edges: Array, stiffness: float, steps: int) -> Array:
@@ -26,7 +38,7 @@ def solve(diagonal: Array, target: Array, edges: Array, stiffness: float, steps:
         shapes.append(tuple((length + 1) // 2 for length in shapes[-1]))
     padded: Array = np.array(shapes) + 2
     ends = np.cumsum(PLANES * padded.prod(1))
-    memory, layout = np.zeros(ends[-1], np.float32), np.column_stack([np.append(0, ends[:-1]), ends, padded])
+    memory, layout = np.zeros(ends[-1], np.float32), np.column_stack([np.append(0, ends[:-1]), padded])
     finest = memory[: ends[0]].reshape(PLANES, *padded[0])[:, 1:-1, 1:-1]
     finest[DIAGONAL], finest[TARGET] = diagonal, target
     # L scales as 1 / spacing², and a coarse cell has four times the area: so L stays, and L² falls to a quarter.
@@ -34,161 +46,163 @@ def solve(diagonal: Array, target: Array, edges: Array, stiffness: float, steps:
     greatest = 4 * max(edges[0] + edges[1], max(edges[:2]) + edges[2] + edges[3])  # of L's eigenvalues
     bounds = (greatest + stiffnesses * greatest**2).astype(np.float32)
     bounds[-1] = 0  # one pixel has no neighbours
-    edges = np.array(edges, np.float32)
-    _coarsen(memory, layout, edges, bounds)
-    _solve_all(memory, layout, edges, stiffnesses, steps)
+    scratch = np.zeros((2, 2 * padded[0, 1] + 4), np.float32)
+    _run(*_passes(len(shapes), steps), memory, layout, np.array(edges, np.float32), stiffnesses, bounds, *scratch)
     return finest[SOLUTION]
 
 
-@vector_kernel
-def _grid(memory: Array, layout: Array, level: int) -> Array:
-    return memory[layout[level, 0] : layout[level, 1]].reshape((PLANES, layout[level, 2], layout[level, 3]))
+@cache
+def _passes(levels: int, steps: int) -> tuple[Array, Array]:
+    """The whole method: for each pass its kind, grids and planes, and its two factors."""
+    table = np.array([*_systems(levels), *_full_multigrid(levels, steps)])
+    return table[:, :-2].astype(np.int64), table[:, -2:].astype(np.float32)
 
 
-@vector_kernel
-def _coarsen(memory: Array, layout: Array, edges: Array, bounds: Array) -> None:
+def _pass(kind: int, level: int, out: int, *inputs: int, source: int = 0, own: float = 1, share: float = 1) -> Pass:
+    """The first of up to three `inputs` is a plane of the grid `level + source`."""
+    return kind, level, level + source, out, *(*inputs, out, out, out)[:3], own, share
+
+
+def _systems(levels: int) -> Iterator[Pass]:
     """Give every grid its system, which sums the finer one's over 2×2 cells, and its smoother."""
-    for level in range(len(layout)):
-        grid = _grid(memory, layout, level)
-        height, width = grid.shape[1] - 2, grid.shape[2] - 2
-        for plane in range(2 * min(level, 1)):
-            fine = _grid(memory, layout, level - 1)[plane]
-            for i in range(height):
-                upper, lower, out = fine[2 * i + 1], fine[2 * i + 2], grid[plane, i + 1]
-                for j in range(width):
-                    out[j + 1] = upper[2 * j + 1] + upper[2 * j + 2] + lower[2 * j + 1] + lower[2 * j + 2]
-        for i in range(height):
-            for j in range(width):
-                grid[INNER, i + 1, j + 1] = -1
-        _laplacian(grid[INNER], grid[DAMPING], edges, grid[DEGREE])  # the damping is still 0, so this sums the edges
-        for i in range(height):
-            diagonal, out = grid[DIAGONAL, i + 1], grid[DAMPING, i + 1]
-            for j in range(width):
-                out[j + 1] = np.float32(1) / (DIAGONAL_MARGIN * diagonal[j + 1] + bounds[level])
+    for level in range(levels):
+        if level:
+            yield from (_pass(SUM_CELLS, level, plane, plane, source=-1) for plane in (DIAGONAL, TARGET))
+        yield _pass(FILL, level, INNER, share=-1)
+        yield _pass(LAPLACIAN, level, DEGREE, INNER, DAMPING)  # the damping is still 0, so this sums the edges
+        yield _pass(DAMP, level, DAMPING, DIAGONAL)
 
 
-@vector_kernel
-def _solve_all(memory: Array, layout: Array, edges: Array, stiffnesses: Array, steps: int) -> None:
-    for level in range(len(layout) - 1, -1, -1):
-        grid = _grid(memory, layout, level)
-        solution, direction, residual = grid[SOLUTION], grid[DIRECTION], grid[RESIDUAL]
-        if level + 1 < len(layout):
-            _add_interpolated(_grid(memory, layout, level + 1)[SOLUTION], solution)
-        flat = grid.reshape((PLANES, solution.size))
-        x, damping, target, diagonal = flat[SOLUTION], flat[DAMPING], flat[TARGET], flat[DIAGONAL]
-        for k in range(len(x)):  # pixels with a sample jump to it
-            x[k] += DIAGONAL_MARGIN * damping[k] * (target[k] - diagonal[k] * x[k])
-        _apply(grid, solution, edges, stiffnesses[level], residual)
-        _combine(residual, -1.0, 1.0, grid[TARGET])
-        before = 1.0
+def _full_multigrid(levels: int, steps: int) -> Iterator[Pass]:
+    for level in reversed(range(levels)):
+        if level + 1 < levels:
+            yield _pass(INTERPOLATE, level, SOLUTION, SOLUTION, source=1)
+        yield _pass(JUMP, level, SOLUTION, DAMPING, TARGET, DIAGONAL)
+        yield from _apply(level, SOLUTION, RESIDUAL)
+        yield _pass(SUBTRACT, level, RESIDUAL, TARGET)
         for _ in range(steps):
-            _v_cycle(memory, layout[level:], edges, stiffnesses[level:])
-            size = _dot(residual, grid[CORRECTION])
-            _combine(direction, size / before, 1.0, grid[CORRECTION])
-            _apply(grid, direction, edges, stiffnesses[level], grid[IMAGE])
-            curvature, before = _dot(direction, grid[IMAGE]), size
-            if not (curvature > 1e-25 and size > 1e-25):
-                break
-            _combine(solution, 1.0, size / curvature, direction)
-            _combine(residual, 1.0, -size / curvature, grid[IMAGE])
+            yield from _v_cycle(level, levels)
+            yield _pass(DOT, level, RESIDUAL, CORRECTION)
+            yield _pass(TURN, level, DIRECTION, CORRECTION)
+            yield from _apply(level, DIRECTION, IMAGE)
+            yield _pass(DOT, level, DIRECTION, IMAGE)
+            yield _pass(MOVE, level, SOLUTION, DIRECTION)
+            yield _pass(MOVE, level, RESIDUAL, IMAGE, share=-1)
+
+
+def _v_cycle(level: int, levels: int) -> Iterator[Pass]:
+    """From the grid's residual, its correction."""
+    yield _pass(RELAX, level, CORRECTION, DAMPING, RESIDUAL, IMAGE, own=0, share=SHORT_STEP)
+    yield from _relax(level, LONG_STEP)
+    if level + 1 < levels:
+        yield from _apply(level, CORRECTION, IMAGE)
+        yield _pass(SUBTRACT, level, IMAGE, RESIDUAL)
+        yield _pass(RESTRICT, level + 1, RESIDUAL, IMAGE, source=-1)
+        yield from _v_cycle(level + 1, levels)
+        yield _pass(INTERPOLATE, level, CORRECTION, CORRECTION, source=1)
+    yield from _relax(level, LONG_STEP)
+    yield from _relax(level, SHORT_STEP)
+
+
+def _relax(level: int, step: float) -> Iterator[Pass]:
+    yield from _apply(level, CORRECTION, IMAGE)
+    yield _pass(RELAX, level, CORRECTION, DAMPING, RESIDUAL, IMAGE, share=step)
+
+
+def _apply(level: int, plane: int, out: int) -> Iterator[Pass]:
+    """out ← (W + L + s·L²)·plane"""
+    yield _pass(LAPLACIAN, level, INNER, plane, DEGREE)
+    yield _pass(LAPLACIAN, level, out, INNER, DEGREE)
+    yield _pass(STIFFEN, level, out, INNER, DIAGONAL, plane)
 
 
 @vector_kernel
-def _v_cycle(memory: Array, layout: Array, edges: Array, stiffnesses: Array) -> None:
-    """From the first grid's residual, its correction."""
-    for level in range(len(layout)):
-        grid = _grid(memory, layout, level)
-        correction, damping, residual = grid[CORRECTION].ravel(), grid[DAMPING].ravel(), grid[RESIDUAL].ravel()
-        for k in range(len(correction)):
-            correction[k] = SHORT_STEP * damping[k] * residual[k]
-        _relax(grid, edges, stiffnesses[level], LONG_STEP)
-        if level + 1 < len(layout):
-            _apply(grid, grid[CORRECTION], edges, stiffnesses[level], grid[IMAGE])
-            _combine(grid[IMAGE], -1.0, 1.0, grid[RESIDUAL])
-            _restrict(grid[IMAGE], _grid(memory, layout, level + 1)[RESIDUAL])
-    for level in range(len(layout) - 1, -1, -1):
-        grid = _grid(memory, layout, level)
-        if level + 1 < len(layout):
-            _add_interpolated(_grid(memory, layout, level + 1)[CORRECTION], grid[CORRECTION])
-        _relax(grid, edges, stiffnesses[level], LONG_STEP)
-        _relax(grid, edges, stiffnesses[level], SHORT_STEP)
+def _plane(memory: Array, layout: Array, level: int, plane: int) -> Array:
+    size = layout[level, 1] * layout[level, 2]
+    return memory[layout[level, 0] + plane * size : layout[level, 0] + (plane + 1) * size]
 
 
 @vector_kernel
-def _relax(grid: Array, edges: Array, stiffness: float, step: float) -> None:
-    _apply(grid, grid[CORRECTION], edges, stiffness, grid[IMAGE])
-    flat = grid.reshape((PLANES, grid[0].size))
-    correction, damping, residual, image = flat[CORRECTION], flat[DAMPING], flat[RESIDUAL], flat[IMAGE]
-    for k in range(len(correction)):
-        correction[k] += step * damping[k] * (residual[k] - image[k])
-
-
-@vector_kernel
-def _apply(grid: Array, picture: Array, edges: Array, stiffness: float, out: Array) -> None:
-    _laplacian(picture, grid[DEGREE], edges, grid[INNER])
-    _laplacian(grid[INNER], grid[DEGREE], edges, out)
-    total, once, diagonal, x = out.ravel(), grid[INNER].ravel(), grid[DIAGONAL].ravel(), picture.ravel()
-    for k in range(len(x)):
-        total[k] = stiffness * total[k] + once[k] + diagonal[k] * x[k]
-
-
-@vector_kernel
-def _laplacian(picture: Array, degree: Array, edges: Array, out: Array) -> None:
-    level, upright, falling, rising = edges[0], edges[1], edges[2], edges[3]
-    for i in range(1, len(picture) - 1):
-        above, row, below, degrees, line = picture[i - 1], picture[i], picture[i + 1], degree[i], out[i]
-        for j in range(len(row) - 2):
-            straight = level * (row[j] + row[j + 2]) + upright * (above[j + 1] + below[j + 1])
-            slanted = falling * (above[j] + below[j + 2]) + rising * (above[j + 2] + below[j])
-            line[j + 1] = degrees[j + 1] * row[j + 1] - straight - slanted
-
-
-@vector_kernel
-def _add_interpolated(coarse: Array, fine: Array) -> None:
-    height, width = coarse.shape
-    row, wide = np.empty(width, np.float32), np.empty(2 * width, np.float32)
-    for i in range(1, len(fine) - 1):
-        nearest = (i + 1) // 2
-        near, far, out = coarse[nearest], coarse[min(max(nearest + 1 - 2 * (i % 2), 1), height - 2)], fine[i]
-        for j in range(width):
-            row[j] = NEAR * near[j] + FAR * far[j]
-        row[0], row[width - 1] = row[1], row[width - 2]
-        for j in range(width - 2):
-            wide[2 * j] = NEAR * row[j + 1] + FAR * row[j]
-            wide[2 * j + 1] = NEAR * row[j + 1] + FAR * row[j + 2]
-        for j in range(len(out) - 2):
-            out[j + 1] += wide[j]
-
-
-@vector_kernel
-def _restrict(fine: Array, coarse: Array) -> None:
-    """The transpose of the interpolation."""
-    height, width = coarse.shape
-    row = np.zeros(2 * width, np.float32)
-    for i in range(1, height - 1):
-        first, second, third = fine[max(2 * i - 2, 1)], fine[2 * i - 1], fine[2 * i]
-        fourth, out = fine[min(2 * i + 1, 2 * height - 4)], coarse[i]
-        for j in range(len(first)):
-            row[j] = FAR * (first[j] + fourth[j]) + NEAR * (second[j] + third[j])
-        row[0], row[2 * width - 3] = row[1], row[2 * width - 4]
-        for j in range(width - 2):
-            out[j + 1] = FAR * (row[2 * j] + row[2 * j + 3]) + NEAR * (row[2 * j + 1] + row[2 * j + 2])
-
-
-@vector_kernel
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        of_row = np.float32(0)
-        for j in range(first.shape[1]):
-            of_row += first[i, j] * second[i, j]
-        total += float(of_row)
-    return total
-
-
-@vector_kernel
-def _combine(out: Array, own: float, share: float, other: Array) -> None:
-    """out ← own·out + share·other"""
-    x, y = out.ravel(), other.ravel()
-    for k in range(len(x)):
-        x[k] = np.float32(own) * x[k] + np.float32(share) * y[k]
+def _run(
+    passes: Array, factors: Array, memory: Array, layout: Array, edges: Array, stiffnesses: Array, bounds: Array,
+    row: Array, wide: Array,
+) -> None:  # fmt: skip
+    """Each pass reads the planes `x`, `y` and `z`, and writes `out`. All are flat. `row` and `wide` are scratch."""
+    latest = previous = earlier = 1.0  # the last three inner products
+    across, upright, falling, rising = edges[0], edges[1], edges[2], edges[3]
+    for at in range(len(passes)):
+        kind, level, source, own, share = passes[at, 0], passes[at, 1], passes[at, 2], factors[at, 0], factors[at, 1]
+        height, width, x_height, x_width = layout[level, 1], layout[level, 2], layout[source, 1], layout[source, 2]
+        out, x = _plane(memory, layout, level, passes[at, 3]), _plane(memory, layout, source, passes[at, 4])
+        y, z = _plane(memory, layout, level, passes[at, 5]), _plane(memory, layout, level, passes[at, 6])
+        if kind == LAPLACIAN:
+            for k in range((height - 2) * width - 2):
+                here, below = k + width, k + 2 * width
+                straight = across * (x[index(here)] + x[index(here + 2)]) + upright * (x[k + 1] + x[index(below + 1)])
+                slanted = falling * (x[k] + x[index(below + 2)]) + rising * (x[k + 2] + x[index(below)])
+                out[index(here + 1)] = y[index(here + 1)] * x[index(here + 1)] - straight - slanted
+        elif kind <= DAMP:
+            bound = bounds[level]
+            for k in range(width, (height - 1) * width):
+                out[index(k)] = share if kind == FILL else share / (DIAGONAL_MARGIN * x[index(k)] + bound)
+        elif kind == STIFFEN:
+            stiffness = stiffnesses[level]
+            for k in range(len(out)):
+                out[k] = stiffness * out[k] + x[k] + y[k] * z[k]
+        elif kind == JUMP:  # pixels with a sample jump to it
+            for k in range(len(out)):
+                out[k] += DIAGONAL_MARGIN * x[k] * (y[k] - z[k] * out[k])
+        elif kind == RELAX:
+            for k in range(len(out)):
+                out[k] = own * out[k] + share * x[k] * (y[k] - own * z[k])
+        elif kind == DOT:
+            latest, previous, earlier = 0.0, latest, previous
+            for i in range(height):
+                of_row = np.float32(0)
+                for j in range(width):
+                    of_row += out[index(i * width + j)] * x[index(i * width + j)]
+                latest += of_row
+        elif kind <= MOVE:
+            if kind == SUBTRACT:
+                own = -own
+            elif kind == TURN:  # by rᵀz over its last value
+                own = np.float32(latest / earlier if earlier > TINY else 0.0)
+            else:  # by rᵀz over the curvature
+                share *= np.float32(previous / latest if latest > TINY and previous > TINY else 0.0)
+            for k in range(len(out)):
+                out[k] = own * out[k] + share * x[k]
+        elif kind == SUM_CELLS:
+            for i in range(1, height - 1):
+                for j in range(1, width - 1):
+                    upper, lower = (2 * i - 1) * x_width + 2 * j, 2 * i * x_width + 2 * j
+                    out[i * width + j] = x[upper - 1] + x[upper] + x[lower - 1] + x[lower]
+        elif kind == INTERPOLATE:  # and add
+            for i in range(1, height - 1):
+                near = (i + 1) // 2
+                far = near + 1 - 2 * (i & 1)
+                far = near if far < 1 or far > x_height - 2 else far
+                for j in range(x_width):
+                    row[j] = NEAR * x[index(near * x_width + j)] + FAR * x[index(far * x_width + j)]
+                row[0], row[x_width - 1] = row[1], row[x_width - 2]
+                for j in range(x_width - 2):
+                    wide[2 * j] = NEAR * row[j + 1] + FAR * row[j]
+                    wide[2 * j + 1] = NEAR * row[j + 1] + FAR * row[j + 2]
+                for j in range(width - 2):
+                    out[index(i * width + j + 1)] += wide[j]
+        else:  # the transpose of the interpolation
+            for i in range(1, height - 1):
+                second, third = (2 * i - 1) * x_width, 2 * i * x_width
+                first, fourth = second - x_width * (i > 1), third + x_width * (i < height - 2)
+                for j in range(x_width):
+                    outer, inner = (
+                        x[index(first + j)] + x[index(fourth + j)],
+                        x[index(second + j)] + x[index(third + j)],
+                    )
+                    row[j] = FAR * outer + NEAR * inner
+                row[0], row[2 * width - 3] = row[1], row[2 * width - 4]
+                for j in range(width - 2):
+                    outer, inner = row[2 * j] + row[2 * j + 3], row[2 * j + 1] + row[2 * j + 2]
+                    out[index(i * width + j + 1)] = FAR * outer + NEAR * inner
+        if kind <= DAMP:
+            for i in range(height):
+                out[index(i * width)] = out[index(i * width + width - 1)] = 0
