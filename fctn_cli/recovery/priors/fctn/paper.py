@@ -19,11 +19,12 @@ from fctn_cli.tensor.unfoldings import balanced_splits
 
 MOST_ITERATIONS, COARSE_ITERATIONS = 200, 40
 TOLERANCE = 0.015  # of both residuals
-ROUGH_TOLERANCE = 0.03  # on a coarse copy, and with a core: both depart from the model by more than further steps gain
+ROUGH_TOLERANCE = 0.05  # on a coarse copy, and with a core: both depart from the model by more than further steps gain
 CHECKS_EVERY = 4  # steps: measuring the residuals costs a few passes over the array
 FIRST_THRESHOLD = 0.007  # in the data's Frobenius norm about its mean; a higher one flattens the start
 BALANCE = 0.15, 0.5  # μ is moved until the primal residual is between these shares of the dual one
 GROWTH = 1.3  # of μ at one check
+INHERITED_MU = 0.7  # a level starts with at least this share of the μ that balanced the coarser one
 LARGEST_MU = 1e10  # keeps a long run within float32
 SPARSE = 0.01  # below this sampling rate, a core shrinks only with the root of the samples, or it could not fit them
 COARSEST = 16  # pixels on a side
@@ -43,7 +44,7 @@ def recover_paper(problem: Problem, method: Method, monitor: Monitor) -> Recover
     model, solver = _Model(likelihood, method, noise), _solver(method, observed)
     with monitor.journal.stage("paper's model", solver=solver, penalty=method.penalty or "log") as stage:
         saved = monitor.recall("paper")
-        admm = model.admm(observed, saved["estimate"] if saved else model.start(observed))
+        admm = model.admm(observed, saved["estimate"]) if saved else model.from_coarse(observed)
         changes, converged = _iterate(
             admm, options, TOLERANCE if solver == "exact" else ROUGH_TOLERANCE, monitor, saved
         )
@@ -76,28 +77,30 @@ class _Model:
     method: Method
     noise: float
 
-    def admm(self, observed: Array, start: Array) -> Admm:
+    def admm(self, observed: Array, start: Array, least_mu: float = 0.0) -> Admm:
         smooth_axes = self.method.paper_options.smooth_axes or tuple(range(observed.ndim))
         norm = max(float(self._usable(observed).std()), 1e-6) * math.sqrt(observed.size)
         solver = _solver(self.method, observed)
         shrinker = make_shrinker(solver, self.method, SOFTNESS, observed.shape, _core_samples(observed))
         data = cold_data_term(observed, self.likelihood, self.method, self.noise)
-        mu = 1 / (len(smooth_axes) * FIRST_THRESHOLD * norm)
+        mu = max(1 / (len(smooth_axes) * FIRST_THRESHOLD * norm), least_mu)
         return Admm(start, data, shrinker, mu, 1.0, smooth_axes, np.flatnonzero(np.isfinite(observed)))
 
-    def start(self, observed: Array) -> Array:
-        """The model's solution at half the resolution, where the samples are up to four times as dense."""
+    def from_coarse(self, observed: Array) -> Admm:
+        """An ADMM that starts from the solution at half the resolution, where samples are up to 4 times as dense."""
         options, across = self.method.paper_options, {observed.ndim - 2, observed.ndim - 1}
         if min(observed.shape[-2:]) < 2 * COARSEST or not across <= set(options.smooth_axes or range(observed.ndim)):
-            start = np.full_like(observed, self._usable(observed).mean())
+            start, mu = np.full_like(observed, self._usable(observed).mean()), 0.0
         else:
-            coarse = _halved(observed)
             model = replace(self, method=replace(self.method, paper_options=replace(options, core_rank=None)))
-            admm = model.admm(coarse, model.start(coarse))
+            admm = model.from_coarse(_halved(observed))
             while admm.iteration < COARSE_ITERATIONS and max(admm.residuals) > ROUGH_TOLERANCE:
                 _balanced_step(admm)
             start = transform(admm.estimate, [_doubling(length) for length in observed.shape[-2:]])
-        return start if self.likelihood.noisy else np.where(np.isfinite(observed), observed, start)
+            mu = 0.0 if self.likelihood.noisy else INHERITED_MU * admm.mu  # noisy samples converge faster at a low μ
+        if not self.likelihood.noisy:
+            np.copyto(start, observed, where=np.isfinite(observed))
+        return self.admm(observed, start, mu)
 
     def _usable(self, observed: Array) -> Array:
         return observed[plausible(observed) if self.likelihood.outliers else np.isfinite(observed)]
