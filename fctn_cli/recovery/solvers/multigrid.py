@@ -5,7 +5,7 @@ multigrid: conjugate gradients with a V-cycle as preconditioner, on ever finer g
 (Briggs, Henson and McCormick, A Multigrid Tutorial, 2000). Every grid has a border of zeros, one pixel wide.
 
 The method is written out in Python as a list of passes over the grids, which one compiled loop then runs. Written as
-kernels that call kernels, it takes several times as long to compile, since numba compiles a callee again in each caller.
+kernels that call kernels, it takes twice as long to compile, since numba compiles a callee again in each caller.
 """
 
 from collections.abc import Iterator

@@ -73,7 +73,8 @@ def _trend(picture: Array, weight: Array) -> Array:
 def fit_field(centred: Array, weight: Array) -> Field:
     """The field whose variogram is nearest to the samples', on a log scale and but for a factor."""
     count = float(weight.sum())
-    squares, pairs = _squared_differences(centred, weight, LAGS, int(count // VARIOGRAM_SAMPLES) | 1)
+    squares, pairs = np.zeros((2, len(LAGS)))
+    _squared_differences(centred, weight, LAGS, int(count // VARIOGRAM_SAMPLES) | 1, squares, pairs)
     trust = LAG_WEIGHTS * pairs / (pairs + ENOUGH_PAIRS * np.repeat(DISTANCES, len(DIRECTIONS)))
     if pairs @ LAG_WEIGHTS < FEWEST_PAIRS or not squares.any():
         return Field()
@@ -91,10 +92,9 @@ def fit_field(centred: Array, weight: Array) -> Field:
 
 
 @vector_kernel
-def _squared_differences(picture: Array, weight: Array, lags: Array, stride: int) -> tuple[Array, Array]:
-    """For each lag, the sum of squared differences between samples, and their number, on every `stride`-th row."""
+def _squared_differences(picture: Array, weight: Array, lags: Array, stride: int, squares: Array, pairs: Array) -> None:
+    """For each lag, add up the squared differences between samples, and their number, on every `stride`-th row."""
     height, width = picture.shape
-    squares, pairs = np.zeros(len(lags)), np.zeros(len(lags))
     for k in range(len(lags)):
         down, left, right = lags[k, 0], max(-lags[k, 1], 0), max(lags[k, 1], 0)
         for i in range(0, height - down, stride):
@@ -107,7 +107,6 @@ def _squared_differences(picture: Array, weight: Array, lags: Array, stride: int
                 count += both
             squares[k] += total
             pairs[k] += count
-    return squares, pairs
 
 
 @cache

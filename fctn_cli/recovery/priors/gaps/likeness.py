@@ -27,7 +27,8 @@ def like_pixels(residual: Array, weight: Array, traits: Array, rng: np.random.Ge
     asked = rng.choice(len(traits), (FERNS, DEPTH), p=relevance / relevance.sum())
     cuts = np.median(traits[asked[..., None], rng.integers(traits.shape[1], size=(FERNS, DEPTH, 3))], -1)
     means = np.zeros(residual.shape, np.float32)
-    _add_cell_means((residual * weight).ravel(), weight.ravel(), traits, asked, cuts, means.ravel())
+    scratch = np.empty(means.size, np.uint16), *np.empty((2, 2 << DEPTH), np.float32)
+    _add_cell_means((residual * weight).ravel(), weight.ravel(), traits, asked, cuts, means.ravel(), *scratch)
     return means / FERNS
 
 
@@ -76,9 +77,11 @@ ROWS = (
 
 
 @vector_kernel
-def _add_cell_means(values: Array, weight: Array, traits: Array, asked: Array, cuts: Array, out: Array) -> None:
-    leaves = 1 << DEPTH
-    cells = np.empty(len(values), np.uint16)  # node k has the children 2k and 2k + 1
+def _add_cell_means(
+    values: Array, weight: Array, traits: Array, asked: Array, cuts: Array, out: Array,
+    cells: Array, sums: Array, counts: Array,
+) -> None:  # fmt: skip
+    leaves = 1 << DEPTH  # node k has the children 2k and 2k + 1
     for fern in range(len(asked)):
         for pixel in range(len(cells)):
             cells[pixel] = 1
@@ -86,7 +89,8 @@ def _add_cell_means(values: Array, weight: Array, traits: Array, asked: Array, c
             trait, cut = traits[asked[fern, depth]], cuts[fern, depth]
             for pixel in range(len(cells)):
                 cells[pixel] = 2 * cells[pixel] + (trait[pixel] > cut)
-        sums, counts = np.zeros(2 * leaves, np.float32), np.zeros(2 * leaves, np.float32)
+        for node in range(2 * leaves):
+            sums[node] = counts[node] = 0
         for pixel in range(len(cells)):
             sums[cells[pixel]] += values[pixel]
             counts[cells[pixel]] += weight[pixel]

@@ -8,18 +8,25 @@ from fctn_cli.compiled import vector_kernel
 RUN = 32  # distances are computed in multiples of this many, so that no vector loop has a remainder
 
 
-@vector_kernel
 def nearest_patches(guide: Array, references: Array, windows: Array, sizes: Array, members: Array) -> None:
     """Fill `members` with the frame, row and column of the patches most like each reference, which comes first.
 
     `guide` is frames × features × rows × columns. `windows` has the corners of each reference's search windows, and
     `sizes` their height and width and a patch's even side. A reference stands in for members that cannot be found.
     """
-    height, width, side = sizes[0], sizes[1], sizes[2]
-    count, span = members.shape[1], ((height - side + 1) * width - side + RUN) // RUN * RUN
-    window = np.zeros(height * width + RUN, np.float32)
-    distances = np.zeros(span, np.float32)
-    least, places = np.zeros(count, np.float32), np.zeros(count, np.int64)
+    (height, width, side), count = sizes, members.shape[1]
+    span = ((height - side + 1) * width - side + RUN) // RUN * RUN
+    # Made here, since each kind of array that a kernel makes adds to the time that it takes to compile.
+    scratch = [np.zeros(length, np.float32) for length in (height * width + RUN, span, count)]
+    _nearest_patches(guide, np.ascontiguousarray(references), windows, sizes, members, *scratch, np.zeros(count, int))
+
+
+@vector_kernel
+def _nearest_patches(
+    guide: Array, references: Array, windows: Array, sizes: Array, members: Array,
+    window: Array, distances: Array, least: Array, places: Array,
+) -> None:  # fmt: skip
+    height, width, side, count, span = sizes[0], sizes[1], sizes[2], len(least), len(distances)
     for group in range(len(references)):
         frame, row, column = references[group, 0], references[group, 1], references[group, 2]
         for k in range(count):
@@ -99,8 +106,9 @@ def scatter(total: Array, corners: Array, offsets: Array, patches: Array) -> Non
 @vector_kernel
 def orthonormalise(bases: Array) -> None:
     """Make the rows of each matrix orthonormal, by modified Gram–Schmidt."""
-    _, rank, length = bases.shape
-    for basis in bases:
+    rank, length = bases.shape[1], bases.shape[2]
+    for group in range(len(bases)):
+        basis = bases[group]
         for row in range(rank):
             square = np.float32(1e-30)
             for k in range(length):
