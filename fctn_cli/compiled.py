@@ -28,6 +28,7 @@ from fctn_cli.parallel import blas_hold
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _loading = RLock()
+folders_used: set[Path] = set()  # in which this process has found or stored machine code
 
 
 def kernel(function: Callable[..., Any]) -> "Kernel":
@@ -69,9 +70,8 @@ class Kernel:
             if self._dispatcher is None:
                 import numba
 
-                dispatcher: Any = numba.njit(
-                    self._function, nogil=True, fastmath=self._fastmath, error_model="numpy", no_cfunc_wrapper=True
-                )
+                options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+                dispatcher: Any = numba.njit(self._function, fastmath=self._fastmath, **options)
                 if _CodeCache.fits(dispatcher):
                     dispatcher._cache = _CodeCache(self._function, f"{numba.__version__} {sys.version}")
                 else:
@@ -137,7 +137,9 @@ class _CodeCache:
                 stored = (folder / self._file_name(signature, context.codegen())).read_bytes()
                 digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
                 if hashlib.sha256(code).digest() == digest:
-                    return CompileResult._rebuild(context, *pickle.loads(code))
+                    compiled = CompileResult._rebuild(context, *pickle.loads(code))
+                    folders_used.add(folder)
+                    return compiled
         return None
 
     def _save(self, signature: Any, compiled: Any) -> None:
@@ -152,6 +154,7 @@ class _CodeCache:
                 folder.mkdir(parents=True, exist_ok=True)
                 unfinished.write_bytes(hashlib.sha256(code).digest() + code)
                 unfinished.replace(folder / self._file_name(signature, compiled.codegen))
+                folders_used.add(folder)
                 return
             except OSError:
                 with suppress(OSError):

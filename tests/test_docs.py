@@ -14,7 +14,15 @@ from tests.scenes import scene
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["cli api xarray_backend", "jobs", "files recovery", "compression", "tensor degrade metrics"]
+LAYERS = [
+    "cli",
+    "precompiling",
+    "api xarray_backend",
+    "jobs",
+    "files recovery",
+    "compression",
+    "tensor degrade metrics",
+]
 
 
 def write_demo(folder):

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import typer
 
-from fctn_cli.cli import batch, complete, compress, expand, info, quantize, robust, summary
+from fctn_cli.cli import batch, complete, compress, expand, info, precompile, quantize, robust, summary
 from fctn_cli.cli.process import explain, stop_on_termination
 from fctn_cli.errors import printable
 from fctn_cli.jobs.cluster import ClusterError
@@ -26,6 +26,7 @@ for command in (
     info.info,
     batch.batch,
     summary.summary,
+    precompile.precompile,
 ):
     app.command()(command)
 

@@ -161,7 +161,7 @@ def _run(
                 of_row = np.float32(0)
                 for j in range(width):
                     of_row += out[index(i * width + j)] * x[index(i * width + j)]
-                latest += of_row
+                latest += float(of_row)
         elif kind <= MOVE:
             if kind == SUBTRACT:
                 own = -own
