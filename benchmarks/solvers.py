@@ -1,5 +1,6 @@
 """The paper's headlines: very few samples, and its randomized solvers against its exact one."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +47,15 @@ def run_large(data: Path) -> None:
 
 
 def _compare(cube: Path, solvers: list[str]) -> None:
-    job = "complete", cube, "--sr", 0.01, "--preset", "paper", "--solver"
-    reports = {solver: fctn(*job, *solver.split()) for solver in (*solvers, "exact")}
-    table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "seconds", "speed-up", "iterations", "MPSNR")
+    reports = {solver: _with_cpu_seconds(cube, solver) for solver in (*solvers, "exact")}
+    table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "CPU s", "speed-up", "iterations", "MPSNR")
     for solver, report in reports.items():
-        speed_up = reports["exact"]["wall"] / report["wall"]
-        row(f"`{solver}`", f"{report['wall']:.1f}", f"{speed_up:.1f}×", _iterations(report), f"{report['mpsnr']:.2f}")
+        speed_up = reports["exact"]["cpu"] / report["cpu"]
+        row(f"`{solver}`", f"{report['cpu']:.1f}", f"{speed_up:.1f}×", _iterations(report), f"{report['mpsnr']:.2f}")
+
+
+def _with_cpu_seconds(cube: Path, solver: str) -> dict[str, Any]:
+    before = os.times()
+    report = fctn("complete", cube, "--sr", 0.01, "--preset", "paper", "--solver", *solver.split())
+    after = os.times()
+    return report | {"cpu": after.children_user + after.children_system - before.children_user - before.children_system}
