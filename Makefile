@@ -12,10 +12,11 @@ demo-data: demo/lost_frames.h5
 demo/lost_frames.h5: | .venv/demo.installed
 	$(BIN)/python -m benchmarks.demo inputs demo
 
-# Runs the README's first five commands, and draws its pictures.
+# Runs the README's first five commands, and draws its pictures and the manual's.
 pictures: demo-data
 	grep '^fctn ' README.md | head -5 | sed 's/ --overwrite//; s|.*|$(BIN)/& --overwrite|' | sh -e
 	$(BIN)/python -m benchmarks.demo pictures demo docs/pictures
+	$(BIN)/python -m benchmarks.instruments docs/pictures
 
 test: .venv/all,dev.installed
 	$(BIN)/pytest -q -n 2

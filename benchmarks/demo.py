@@ -10,19 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import fctn_cli
 from benchmarks.data import clip, indian_pines, write_cube
-from benchmarks.harness import read
+from benchmarks.harness import draw_sheet, read
 from fctn_cli.arrays import Array
 from fctn_cli.degrade import Degradation, Degraded
 
 DATES = [date(2022, 4, 1) + timedelta(int(day)) for day in np.cumsum([0, 5, 10, 5, 15, 5, 5, 20, 10, 5, 15, 5])]
 CLOUD_SHARE = 0.35
 FALSE_COLOUR = (0.25, 0.14, 0.07)  # where in the spectrum the near infrared, red and green lie
-HEIGHT = 220  # of a drawn picture, in pixels
 
 
 def write_inputs(folder: Path, bands: Array, frames: Array) -> None:
@@ -85,11 +83,7 @@ def draw_pictures(folder: Path, target: Path) -> None:
     target.mkdir(exist_ok=True)
     for name, panels in sheets.items():
         low, high = (0, 255) if name == "frames" else np.nanquantile(panels[-1], (0.01, 0.99), axis=(0, 1))
-        tones = [np.nan_to_num(np.clip((panel - low) / (high - low), 0, 1), nan=0.1) for panel in panels]
-        gap = np.ones((len(tones[0]), 4, 3))
-        sheet = Image.fromarray((255 * np.hstack([part for each in tones for part in (each, gap)][:-1])).astype("u1"))
-        size = round(sheet.width * HEIGHT / sheet.height), HEIGHT
-        sheet.resize(size, Image.Resampling.BICUBIC).save(target / f"{name}.jpg", quality=92, subsampling=0)
+        draw_sheet(target / f"{name}.jpg", [(panel - low) / (high - low) for panel in panels])
 
 
 if __name__ == "__main__":

@@ -11,10 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+from PIL import Image
 
 from fctn_cli.arrays import Array
 
 FCTN = str(Path(sys.executable).with_name("fctn"))
+HEIGHT = 220  # of a drawn picture, in pixels
 
 
 def read(path: Path) -> Array:
@@ -39,6 +42,15 @@ def fctn(*words: object, repeats: int = 1) -> dict[str, Any]:
         command = [FCTN, *words, "-o", Path(folder, "out.h5"), "--overwrite", "--quiet"]
         wall = statistics.median(wall_seconds(command) for _ in range(repeats))
         return {**json.loads(Path(folder, "out.h5.json").read_text()), "wall": wall}
+
+
+def draw_sheet(path: Path, panels: Sequence[Array], smooth: bool = True) -> None:
+    """Colour pictures of values from 0 to 1, side by side. Unless they are `smooth`, their pixels show."""
+    tones, gap = [np.nan_to_num(panel.clip(0, 1), nan=0.1) for panel in panels], np.ones((len(panels[0]), 4, 3))
+    sheet = Image.fromarray((255 * np.hstack([part for each in tones for part in (each, gap)][:-1])).astype("u1"))
+    size = round(sheet.width * HEIGHT / sheet.height), HEIGHT
+    resampling = Image.Resampling.BICUBIC if smooth else Image.Resampling.NEAREST
+    sheet.resize(size, resampling).save(path, quality=92, subsampling=0)
 
 
 def table(title: str, *columns: str) -> None:
