@@ -68,7 +68,7 @@ class Blurred:
     noise: Array  # its standard deviation
     unsure: Array  # a further variance, of entries that were filled in
     least: float  # that the scene can be
-    frame_axis: int | None  # along which neighbouring pictures show nearly the same
+    frame_axis: int | None  # along which the denoiser is to follow patches from picture to picture
 
     @cached_property
     def blur(self) -> Convolution:

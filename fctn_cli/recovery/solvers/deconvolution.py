@@ -93,7 +93,5 @@ def _step(samples: Blurred, scene: Array, noise: Array, doubt: float) -> Array:
         return fft.idctn(fft.dctn(values / own, axes=blur.axes) / (blur.mirrored_power + ridge), axes=blur.axes) / own
 
     misfit = samples.values - blur.forward(scene)
-    steps = (1 + math.ceil(math.log2(1 + doubt))) * (
-        3 if samples.unsure.any() else 1
-    )  # the conditioning worsens with both
+    steps = math.ceil(math.log(2 + doubt)) * (3 if samples.unsure.any() else 1)  # both worsen the conditioning
     return noise**2 * blur.adjoint(conjugate_gradients(system, misfit, steps, [mirrored, periodic]))

@@ -93,6 +93,6 @@ def _samples(run: Run, blur: Blur) -> tuple[Blurred, float, float]:
         np.maximum(noise / unit, LEAST_NOISE).astype(np.float32),
         filled,
         -low / unit if (measurement.limits or (values.min(),))[0] >= 0 else -math.inf,
-        stacks[0] if stacks else None,
+        stacks[0] if stacks and run.method.effort.work > 1 else None,  # following patches doubles the time
     )
     return samples, low, unit
