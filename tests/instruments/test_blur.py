@@ -51,7 +51,7 @@ def test_a_photo_is_sharper_than_by_richardson_lucy_and_its_edges_do_not_ring(ps
     rim = np.pad(np.zeros(np.subtract(PHOTO.shape, 6), bool), 3, constant_values=True)
     assert psnr(PHOTO[rim], restored.values[rim]) > psnr(PHOTO[rim], given[rim]) + 1
     assert 0.85 < np.mean(np.abs(restored.values - PHOTO) < 1.96 * restored.error) < 0.995
-    assert 0.008 < restored.report["noise"] < 0.016  # a shake lets through some detail, which passes for noise
+    assert 0.008 < restored.report["noise"] < 0.015  # a shake lets through some detail, which passes for noise
     assert not restored.report["warnings"]
 
 

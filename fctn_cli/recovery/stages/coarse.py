@@ -50,12 +50,15 @@ def sharpen_bands(run: Run) -> None:
         return
     ratios = np.array(operator.ratios)
     values = _scenes(scale.backward(run.outer(run.values)), operator).copy()
-    sampled = _scenes(np.isfinite(run.observed), operator)
+    given = _scenes(run.observed, operator)
+    sampled = np.isfinite(given) & ~_scenes(run.outer(run.rejected), operator)
     low, high = run.measurement.limits or (float(values.min()), float(values.max()))
     errors = np.zeros(values.shape, np.float32)
 
     def one(index: tuple[int, ...]) -> dict[str, float]:
-        scene = np.nan_to_num((values[index] - low) / (high - low)).astype(np.float32)
+        # The fine bands guide with their own samples: denoising has mixed the coarse ones' squares into them.
+        scene = np.where(sampled[index] & (ratios == 1)[:, None, None], given[index], values[index])
+        scene = np.nan_to_num((scene - low) / (high - low)).astype(np.float32)
         for ratio in np.unique(ratios[ratios > 1]).tolist():
             padded, inside = operator.padded(scene, ratio)
             seen = averaged(operator.padded(sampled[index].all(0).astype(np.float32), ratio)[0], ratio) == 1

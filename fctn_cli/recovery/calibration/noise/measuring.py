@@ -9,6 +9,7 @@ import numpy as np
 from fctn_cli.arrays import Array, Region
 from fctn_cli.recovery.calibration.noise.fit import QUIETEST, FittedNoise, fit_noise
 from fctn_cli.recovery.calibration.noise.flat_blocks import COLOURS, BlockNoise, measure_spectrum
+from fctn_cli.recovery.calibration.noise.floor import white_floor
 from fctn_cli.recovery.calibration.noise.probe import CELLS, Probe, probe_noise, probe_trusting
 from fctn_cli.recovery.calibration.noise.sampling import Sampler
 from fctn_cli.recovery.calibration.outliers.spikes import find_spikes
@@ -45,8 +46,9 @@ def measure(sampler: Sampler, name: str, white: bool = False) -> Measured:
         measured = _as_skewed_noise(sampler, name) or measured
     if measured.fitted and isinstance(measured.fitted.model, Speckle) and measured.dense:
         measured = _on_logarithms(sampler, measured)
-    refined = _with_spectrum(sampler, measured, name) if measured.dense else measured
-    return measured if white and not refined.spectrum.is_white else refined
+    if white:
+        return _down_to_floor(sampler, measured)
+    return _with_spectrum(sampler, measured, name) if measured.dense else measured
 
 
 def _tabulate(sampler: Sampler, probe: Callable[[Array], Probe], through: FittedNoise | None = None) -> Measured:
@@ -98,6 +100,15 @@ def _on_logarithms(sampler: Sampler, measured: Measured) -> Measured:
     assert measured.fitted
     table = _tabulate(sampler, probe_trusting if measured.clean else probe_noise, measured.fitted).table
     return measured.refitted(Speckle.name, float(np.average(table.variances, weights=table.counts + 1e-30)) or 1.0)
+
+
+def _down_to_floor(sampler: Sampler, measured: Measured) -> Measured:
+    """Take out of the levels what the flattest blocks do not show."""
+    if not (fitted := measured.fitted):
+        return measured
+    (group, patches), others = sampler.wide(), sampler.observed.shape[2:]
+    floor = white_floor(np.stack([_stabilised(each, fitted, others, group) for each in patches]))
+    return measured.refitted(fitted.model.name, floor) if floor and floor < 1 else measured
 
 
 def _with_spectrum(sampler: Sampler, measured: Measured, name: str) -> Measured:
