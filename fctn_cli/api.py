@@ -85,6 +85,8 @@ def restore(
     (True, 0.0)
     """
     started, settings = time.perf_counter(), _restoring(command, error, options)
+    if settings.mosaic and is_dataset(data):
+        raise InputError("mosaic takes one variable. Give it a DataArray or an array.")
     inputs, left = _variables(data, mask, settings) if is_dataset(data) else ([_opened(data, mask, settings)], [])
     for each in inputs:
         check_measurements(each.header, "The array")

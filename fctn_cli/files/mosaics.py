@@ -85,8 +85,8 @@ def as_bands(raw: Grid, header: Header, text: str, name: str) -> tuple[Grid, Hea
 
 def opened_as_bands(cube: OpenCube, text: str) -> OpenCube:
     values, header = as_bands(cube.values, cube.header, text, cube.name)
-    if format_of_input(cube.files[0]).lossy:
-        cube.warnings.append(f"If {cube.name} was compressed with loss, that has mixed the bands of its mosaic.")
+    if format_of_input(cube.files[0]).lossy and not cube.header.metadata.get("video", {}).get("lossless"):
+        cube.warnings.append(f"{cube.name} may be compressed with loss, which mixes the bands of a mosaic.")
     stored = Stored(header, _AsStored(values, header), cube.stored.files, cube.stored.resident_bytes)
     return replace(cube, values=values, axes=header.labelled_axes, header=header, stored=stored, as_read=header)
 

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -76,6 +77,15 @@ def test_beads_in_three_dimensions_under_photon_noise(fctn, read):
     assert psnr(truth, result) > best_of_richardson_lucy(truth, given.astype(float), psf / psf.sum()) - 1
     assert psnr(truth, result) > psnr(truth, given) + 5 and result.sum() == pytest.approx(truth.sum(), rel=0.05)
     assert report["psf_shape"] == [9, 7, 7] and report["noise_model"] == "poisson"
+
+
+def test_widths_follow_the_axes_of_the_file(fctn, read):
+    truth = gaussian_filter(np.random.default_rng(0).random((26, 30, 14)), 1)
+    given = noisy(gaussian_filter(truth, (1.4, 0.6, 1)), 0.002)
+    nibabel.Nifti1Image(given, np.eye(4)).to_filename("scan.nii")
+    fctn("robust scan.nii --psf 1.4,0.6,1 -o out.nii --effort fast")
+    assert psnr(truth, nibabel.load("out.nii").get_fdata()) > psnr(truth, given) + 4
+    assert read("out.nii.json")["psf_shape"] == [13, 5, 9]  # tails that hold nothing are cut off
 
 
 def test_data_that_is_never_negative_stays_so():

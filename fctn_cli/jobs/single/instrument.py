@@ -9,6 +9,7 @@ import numpy as np
 from fctn_cli.arrays import Grid
 from fctn_cli.errors import InputError
 from fctn_cli.files import Header, split_mask_name
+from fctn_cli.files.joint import parts_of
 from fctn_cli.files.mosaics import Pattern
 from fctn_cli.files.psf import read_psf
 from fctn_cli.jobs.single.angles import find_circle
@@ -32,6 +33,8 @@ def find_instrument(
     circle = find_circle(settings, header, path, values, found, journal)
     if circle and (settings.sharpen or settings.psf):
         raise InputError("The values are angles, which --sharpen and --psf cannot take. If not, add --scale linear.")
+    if settings.mosaic and len(parts_of(header)) > 1:
+        raise InputError("--mosaic takes one variable. Name it with --dataset.")
     operator: Operator | None = None
     if settings.sharpen:
         operator = _averaging(header, values, journal)

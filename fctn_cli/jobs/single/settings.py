@@ -146,7 +146,7 @@ class Settings(Options, BaseModel):
             outliers=outliers,
             step=step,
             noise=self.noise,
-            white=bool(self.psf),
+            white=bool(self.psf or self.sharpen),
             however_faint=bool(self.psf),
             lines=self.lines == "auto",
         )

@@ -71,9 +71,12 @@ def _samples(run: Run, blur: Blur) -> tuple[Blurred, float, float]:
     real = np.isfinite(given) & ~run.rejected
     values = np.where(real, given, run.values)
     unit, smooth = (sensor.span if sensor else 0.0) or float(np.ptp(values)) or 1.0, blurred(values, 1, 2)
-    noise = np.zeros((1,) * values.ndim)
-    if sensor and sensor.deviations.any():
-        model, noise = sensor.noise, run.per_picture(sensor.levels)
+    psf = np.moveaxis(blur.psf.reshape([blur.psf.shape[axis] for axis in sorted(run.origin)]), (0, 1), (-2, -1))
+    # Among sparse samples, only the fit that filled them has measured the noise.
+    noise = np.full((1,) * values.ndim, max((each.noise for _, each in run.passes.values()), default=0.0))
+    if sensor and sensor.deviations.any() and (sensor.exact or not noise.any()):
+        blurred_axes = tuple(axis for axis, side in enumerate(psf.shape) if side > 1)  # along which one level holds
+        model, noise = sensor.noise, np.sqrt(np.mean(run.per_picture(sensor.levels) ** 2, blurred_axes, keepdims=True))
         if isinstance(model, Rician):  # the only model whose samples' mean is not the scene
             values = values + real * (model.restored(model.stabilised(smooth, noise), noise) - smooth)
         if type(model) is not Gaussian:
@@ -84,7 +87,6 @@ def _samples(run: Run, blur: Blur) -> tuple[Blurred, float, float]:
     if not real.all():
         doubt = (run.held_out_error or 0) ** 2 + blurred(np.square(values - smooth), 1)
         filled = (~real * (doubt / unit**2 + LEAST_NOISE**2)).astype(np.float32)
-    psf = np.moveaxis(blur.psf.reshape([blur.psf.shape[axis] for axis in sorted(run.origin)]), (0, 1), (-2, -1))
     roles = [axis.role for axis in run.axes[:-2]]
     stacks = [axis for axis, role in enumerate(roles) if psf.shape[axis] > 1 or role in ("depth", "time")]
     samples = Blurred(

@@ -74,7 +74,7 @@ def fill_mosaic(run: Run) -> None:
         found = unstabilised(found, run.values, sensor, run.per_picture(sensor.levels), np.ones((), bool))[0]
     else:
         changed = changed & np.isnan(values)
-    run.accept("samples", found, changed, {})
+    run.accept("mosaic", found, changed, {})
     own_up_to_noise_left_in(run)
     run.settle()
 
