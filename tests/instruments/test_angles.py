@@ -37,9 +37,13 @@ def test_a_direction_is_filled_across_north(fctn, read, attributes):
     misses, report = apart(result, truth, 360)[gaps], read("out.nc.json")
     assert misses.max() < 45 and result.min() >= 0 and result.max() <= 360
     assert np.array_equal(result[~gaps], truth[~gaps]) and not error[~gaps].any()
-    assert np.mean(misses < 1.96 * error[gaps]) > 0.85 and error[gaps].mean() < 5 * misses.mean()
+    assert np.mean(misses < 1.96 * error[gaps]) > 0.85
     assert (report["scale"], report["period"]) == ("angle", 360)
-    assert 0.4 < report["held_out_error"] / np.sqrt(np.mean(misses**2)) < 2.5
+    # The errors are stated in degrees, and as boldly as those of the same field without its wraps.
+    plain = fctn_cli.restore(np.where(gaps, np.nan, 120 * UNWRAPPED), axes="YXT", effort="fast")
+    worse = misses.mean() / np.abs(plain.values - 120 * UNWRAPPED)[gaps].mean()
+    assert 0.5 < error[gaps].mean() / plain.error[gaps].mean() / worse < 2
+    assert 0.5 < report["held_out_error"] / plain.report["held_out_error"] / worse < 2
 
 
 @pytest.mark.parametrize(
