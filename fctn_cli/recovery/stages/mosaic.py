@@ -23,6 +23,7 @@ from fctn_cli.recovery.stages.stabilising import unstabilised
 from fctn_cli.recovery.validation.imitation import busiest, fit_variance, variance_of
 
 TRIAL_ENTRIES = 40_000
+ONE_LEVEL = "A mosaic is denoised with one level for each picture, so the rest of --noise-level is not used."
 FIRST_NOISE = 1.4  # times the samples' noise: interpolated noise is coarse, and the denoiser expects it white
 
 
@@ -51,6 +52,7 @@ def fill_mosaic(run: Run) -> None:
     sensor, values, sigma = run.measurement.sensor, run.values, 0.0
     if sensor and sensor.noisy.any():
         values, sigma = sensor.noise.stabilised(values, run.per_picture(sensor.levels)), 1.0
+        run.monitor.journal.warnings += [ONE_LEVEL] * (sensor.unevenness is not None)
     frames = np.moveaxis(values, axis, -3)
     sampled = [index for index in np.ndindex(frames.shape[:-3]) if np.isfinite(frames[index]).any()]
     estimate, doubt = np.zeros((2, *frames.shape), np.float32)
