@@ -11,9 +11,11 @@ from fctn_cli.recovery.measurement.mask import depths
 from fctn_cli.recovery.pictures import blurred
 from fctn_cli.recovery.priors.gaps.interpolation import steps_along
 from fctn_cli.recovery.priors.task import Task
+from fctn_cli.recovery.validation.dates import date_axis, pixel_change
 
 PIECE_ENTRIES = 1 << 16  # pictures are taken about this many entries at a time, to stay in cache
 REGIONS = 4  # along each side of a picture
+BESIDE = 256  # pictures around one along an axis, whose nearness counts
 FLOOR = 0.01  # of a quantity's mean, added before its logarithm is taken
 DEEP = 4  # log₂ of the depth in a gap at which the samples around tell no more than their mean
 FEW = 5  # a picture's residuals are pooled with this many typical ones
@@ -26,7 +28,7 @@ EXPECTED = {
 }  # fmt: skip
 WITHOUT_RESIDUALS = {
     "near roughness": 0.25, "far roughness": 0.3, "near change": 0.1, "pictures beside": -0.3,
-    "depth": 0.7, "shallowness": -1,
+    "depth": 0.7, "shallowness": -1, "pixel's change": 1,
 }  # fmt: skip
 
 
@@ -54,6 +56,12 @@ class Clues:
             squares = self._residuals**2
             self._pixel_residual = _relative_mean(squares, self._weight)
             self._typical = squares.sum() / self._weight[squares.any((1, 2))].sum().clip(1) + np.float32(1e-14)
+        self._dates = None if task.held.pictures is None else date_axis(task.problem)
+        if self._dates is not None:
+            self._pixel_change = pixel_change(task.problem, self._dates)
+            # A date's own noise stays however near the next one lies, so none is safer than the hidden ones mostly are.
+            hidden = np.unique(task.held.index // math.prod(self.shape[-2:]))
+            self._nearest = np.quantile(self._nearness(self._dates, hidden), 0.25)
         expected = EXPECTED | (WITHOUT_RESIDUALS if residuals is None else {})
         self.prior = np.array([expected.get(name.split(" along")[0], 0) for name in self._of(slice(0, 1))])
 
@@ -61,7 +69,12 @@ class Clues:
         return array.reshape(-1, *self.shape[-2:])
 
     def regions(self, index: Array) -> Array:
-        """A number for the part of the picture, the same in all pictures, in which each flat position lies."""
+        """A number for the part of the picture, the same in all pictures, in which each flat position lies.
+
+        Whole dates err as a whole, so there it is the number of the date among those that have a position.
+        """
+        if self._dates is not None:
+            return np.unique(np.unravel_index(index, self.shape)[self._dates], return_inverse=True)[1]
         row, column = np.unravel_index(index, self.shape)[-2:]
         return row * REGIONS // self.shape[-2] * 2 + column * REGIONS // self.shape[-1]
 
@@ -94,6 +107,11 @@ class Clues:
         return [slice(int(run[k]), int(run[k : k + step][-1]) + 1) for run in runs for k in range(0, len(run), step)]
 
     def _of(self, piece: slice) -> dict[str, Array]:
+        if self._dates is not None:  # the fill of a lost date is smooth however wrong it is
+            pictures = np.arange(piece.start, piece.stop)
+            change = self._pixel_change[np.unravel_index(pictures, self.shape[:-2])]
+            nearness = np.minimum(self._nearness(self._dates, pictures), self._nearest)
+            return {"pixel's change": change, "pictures beside": nearness.astype(np.float32)}
         estimate, weight = self._estimate[piece], self._weight[piece]
         near = blurred(_roughness(estimate), 1)
         density = blurred(weight, 1)
@@ -125,15 +143,21 @@ class Clues:
         before, after = (pictures + (side - place) * stride for side in sides)
         change = (self._estimate[before] - self._estimate[piece]) ** 2
         change = blurred(change + (self._estimate[after] - self._estimate[piece]) ** 2, 1)
-        lines = self._sampled[(pictures - place * stride)[:, None] + stride * np.arange(last + 1)]
-        apart = np.abs(self._steps[axis] - self._steps[axis][place, None])
-        nearness = np.sum(lines * (apart > 0) / (0.5 + apart) ** 2, 1)
         return {
             f"near change along {axis}": np.log(change + self._floor),
             f"far change along {axis}": np.log(blurred(change, 2, 4) + self._floor),
             f"samples beside along {axis}": (self._weight[before] + self._weight[after]) / 2,
-            f"pictures beside along {axis}": np.log(nearness + 1e-3)[:, None, None],
+            f"pictures beside along {axis}": self._nearness(axis, pictures),
         }
+
+    def _nearness(self, axis: int, pictures: Array) -> Array:
+        """The logarithm of how near the `pictures` lie to those along the axis that have samples."""
+        stride, length = math.prod(self.shape[axis + 1 : -2]), self.shape[axis]
+        place, count = pictures // stride % length, min(length, BESIDE)
+        others = (place - count // 2).clip(0, length - count)[:, None] + np.arange(count)
+        lines = self._sampled[(pictures - place * stride)[:, None] + stride * others]
+        apart = np.abs(self._steps[axis][others] - self._steps[axis][place, None])
+        return np.log(np.sum(lines * (apart > 0) / (0.5 + apart) ** 2, 1) + 1e-3)[:, None, None]
 
     def _of_residuals(self, residuals: Array, weight: Array, depth: Array) -> dict[str, Array]:
         """The residuals' semivariance at the depth in the gap, and their size nearby and at this pixel."""

@@ -6,20 +6,34 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.measurement.mask import slices_with_samples
+from fctn_cli.recovery.pictures import blurred
 from fctn_cli.recovery.problem import Problem
 from fctn_cli.recovery.validation.hiding import GOLDEN, MOST_SLICES, HeldOut
 from fctn_cli.tensor.transforms import along
 
-SHARE = 0.2  # of the dates: each errs as a whole, so it takes many to judge by
+SHARE = 0.25  # of the dates: each errs as a whole, so it takes many to judge by
 ENTRIES = 40_000  # that are scored, over all the hidden dates
+PAIRS = 48  # of dates, that a pixel's change is measured on
 FIRM = 0.7  # the share of a date that must have been observed, or else fills are judged by fills
+
+
+def date_axis(problem: Problem) -> int | None:
+    return next((place for place, each in enumerate(problem.axes[:-2]) if each.days is not None), None)
+
+
+def pixel_change(problem: Problem, axis: int) -> Array:
+    """For each entry, the logarithm of the usual squared change of its pixel and band from one date to the next."""
+    kept = np.flatnonzero(slices_with_samples(np.isfinite(problem.observed[..., :1, :1]), axis))
+    pairs = np.unique(np.linspace(1, len(kept) - 1, PAIRS).astype(int))
+    changes = problem.observed.take(kept[pairs], axis) - problem.observed.take(kept[pairs - 1], axis)
+    squares = blurred(np.abs(changes).mean(axis, keepdims=True) ** 2, 1)
+    return np.broadcast_to(np.log(squares + squares.mean((-2, -1), keepdims=True) / 4 + 1e-14), problem.observed.shape)
 
 
 def whole_dates(problem: Problem, rng: np.random.Generator) -> HeldOut | None:
     """Dates that lie as far from the others as the lost ones do, in days. None unless only whole dates are lost."""
     observed, complete = problem.observed, np.asarray(np.isfinite(problem.observed).all((-2, -1)))
-    axis = next((place for place, each in enumerate(problem.axes[:-2]) if each.days is not None), None)
-    if axis is None:
+    if (axis := date_axis(problem)) is None:
         return None
     present = slices_with_samples(np.isfinite(observed), axis)
     if not complete.compress(present, axis).all() or present.all() or present.sum() < 3:

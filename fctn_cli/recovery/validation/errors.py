@@ -72,7 +72,8 @@ def fit_errors(
     design = np.vstack([np.ones(len(index)), (seen - centre[:, None]) / np.maximum(spread, 0.3)[:, None]]).T
     # What the prior expects stays outside the fit, and so holds even for a clue that hardly varies in the validation.
     offset = clues.prior @ (seen - centre[:, None])
-    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, FEWEST_CLUMPS))
+    fewest = FEWEST_CLUMPS * (held.pictures is None)  # a few dates must not teach what makes a date err
+    ridge = PRIOR_SAMPLES * weight.sum() / min(len(index), max(len(residual) / held.clump, fewest))
 
     def fit(part: Array) -> Array:
         return _score(design[part], offset[part], squares[part], weight[part], noise, ridge)
@@ -97,6 +98,8 @@ def fit_errors(
         return factor(slice(None)), float(np.average(covered, weights=weight))
 
     widening, coverage = calibration() if for_map else (1.0, COVERAGE)
+    if held.pictures is not None:  # a scale that is learned from few dates is in doubt itself, as in Student's law
+        widening *= (1 + 1.5 * held.clump / len(residual)) ** 2
     fitted = fit(np.ones(len(index), bool))
     coefficients = fitted[1:] / np.maximum(spread, 0.3) + clues.prior
     mean = float(np.average(squares, weights=weight))

@@ -37,6 +37,7 @@ class Model:
     variance: Array  # of a clean sample on each date
     share: Array  # of each date's samples that is contaminated
     overcast: Array  # the dates that are contaminated all over
+    unlike: Array  # those, and the dates on which even the likest pixels scatter far more than usual
     law: Law
     distinct: bool  # whether contamination stands out from the tails of the clean samples
 
@@ -66,7 +67,7 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
         anomaly -= fitted(design, anomaly, trust)
         misses = anomaly - between(anomaly, trust > 0.5, steps)
         projection, side, size = _directions(misses, trust, blame)
-        offset, scatter = _crowds(misses, projection)
+        member, offset, scatter = _crowds(misses, projection)
         least = LEAST_SCATTER * np.linalg.norm(projection, axis=1)
         scatter /= np.maximum(median(scatter[:, clear > 0.5]), least)[:, None]
         anomaly = np.tensordot(projection.astype(np.float32), anomaly - offset[..., None], 1)
@@ -80,7 +81,7 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
         departure = np.where(sampled, projection @ (own - expected(own, clear)[0]), np.nan)
         weather = np.fmax(WEATHER * _step(departure[..., None], anchors[:, None], steps), 1)[:, None]
         overcast = replace(law.in_units(weather[:, 0]), side=SURE, lingers=0).chance(
-            (projection @ own / weather)[..., None],
+            (np.vecdot(np.nan_to_num(features), member) / weather)[..., None],
             (departure / weather)[..., None],
             _overcast_prior(overcast, signs, sampled)[:, None],
             steps,
@@ -89,6 +90,9 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
         )[:, 0]
         clear = _some_of((1 - overcast) * sampled, sampled)
         level = np.where(clear > 0.5, own, sum(expected(own, clear))).astype(np.float32)
+        # Only dates that are far beyond any weather cease to be anchors.
+        gross = (overcast > 0.5) & ((departure - projection @ expected(own, clear)[1])[0] > REACH[0] * weather[0])
+        anchors &= ~gross
         variance = np.where(clear > 0.5, np.mean(scatter**2, 0).clip(1, WIDEST), 1)
 
         anomaly = features - (projection @ level)[..., None]
@@ -100,9 +104,13 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
     # A date that the sample missed has only an expected level.
     variance = np.where(sampled, variance, 1 + np.mean(weather**2))
     share, whole = np.maximum(share, overcast).clip(*PRIORS), sampled & (overcast > 0.5)
-    depth = (departure - projection @ expected(own, clear)[1])[0] / weather[0]
-    distinct = bool(size > TAILS or (depth[whole] > REACH[0]).any())
-    return Model(projection, level, design, steps, variance, share, whole, law, distinct)
+    blame, first = blame * ~whole[:, None], np.nan_to_num(np.tensordot(projection[0], misses, 1))
+    distinct = bool(np.vdot(blame, first**2) > TAILS**2 * blame.sum() or gross.any())
+    if not distinct:  # what was found may be weather, so only what stands out twice as far is to be rejected
+        variance, share, whole = WIDEST * variance, np.where(whole, PRIORS[0], share), np.zeros_like(whole)
+        level = np.where(sampled, own, level).astype(np.float32)
+    unlike = whole | (scatter.max(0) > WIDEST)
+    return Model(projection, level, design, steps, variance, share, whole, unlike, law, distinct)
 
 
 def _step(anomaly: Array, trusted: Array, steps: Array) -> Array:
@@ -165,15 +173,15 @@ def _core(values: Array) -> tuple[Array, Array]:
     return start + width / 2, width / CORE_WIDTH
 
 
-def _crowds(misses: Array, projection: Array) -> tuple[Array, Array]:
-    """For each date, the mean of the `misses` of its densest crowd of pixels, and their scatter in each feature."""
+def _crowds(misses: Array, projection: Array) -> tuple[Array, Array, Array]:
+    """Each date's densest crowd: its pixels' weights, the mean of their `misses`, and their scatter in each feature."""
     features = np.tensordot(projection.astype(np.float32), misses, 1)
     middle, width = _core(features[0])
     member = np.nan_to_num(1 / (1 + np.square((features[0] - middle[:, None]) / (1.5 * width[:, None] + 1e-3))) ** 2)
     member /= member.sum(1, keepdims=True) + 1e-9
     offset = np.vecdot(np.nan_to_num(misses), member)
     others = np.nan_to_num(features[1:] - (projection[1:] @ offset)[..., None])
-    return offset, np.vstack([width, np.sqrt(np.vecdot(others**2, member))])
+    return member, offset, np.vstack([width, np.sqrt(np.vecdot(others**2, member))])
 
 
 def _law(features: Array, thick: Array, trust: Array, side: float) -> Law:

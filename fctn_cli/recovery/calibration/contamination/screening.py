@@ -126,8 +126,8 @@ def _learn(cube: Cube, axis: int, seen: Array, fewest: int, journal: Journal) ->
     reader = _Reader(axis, bands, low[:, None, None], unit[:, None, None])
     series, dates = reader.standard(series), cube.axes[axis]
     model, sampled = learn(series, dates.positions(shape[axis]), dates.days), known.any((0, 2))
-    clear = sampled & ~model.overcast
-    at_an_end = model.overcast & ~(np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1])
+    clear = sampled & ~model.unlike
+    at_an_end = model.unlike & ~(np.maximum.accumulate(clear) & np.maximum.accumulate(clear[::-1])[::-1])
     if sampled.sum() < ENOUGH_DATES and at_an_end.any():
         journal.warnings.append(
             f"The series is too short to tell clouds from a lasting change at its ends, so it keeps "
