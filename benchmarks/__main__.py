@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks import (
     ablation,
     archives,
+    clouds,
     completion,
     compression,
     denoising,
@@ -35,6 +36,7 @@ Section = Callable[[Path], None]
 SECTIONS: dict[str, Section] = {
     "completion": completion.run,
     "series": gaps.run_series,
+    "clouds": clouds.run,
     "gaps": gaps.run,
     "masks": masks.run,
     "gap-speed": gaps.run_speed,

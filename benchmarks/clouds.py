@@ -55,10 +55,10 @@ def _simulated() -> tuple[Array, Array, Array, Array]:
     return values, opacity > 0.4, np.datetime64("2020-01-01", "ns") + days.astype("m8[D]"), np.flatnonzero(~cloudy)
 
 
-def _restore(values: Array, dates: Array, **options: Any) -> Any:
+def _complete(values: Array, dates: Array, error: bool) -> Any:
     dimensions = ("y", "x", "band", "time") if values.ndim == 4 else ("y", "x", "time")
     with warnings.catch_warnings(action="ignore"):  # the doubtful dates
-        return fctn_cli.restore(xr.DataArray(values, {"time": dates}, dimensions), **options)
+        return fctn_cli.restore(xr.DataArray(values, {"time": dates}, dimensions), error=error)
 
 
 def run(data: Path) -> None:
@@ -67,28 +67,24 @@ def run(data: Path) -> None:
     truth, masked, dates, clear = _romania(data / "romania.nc") if real else _simulated()
     days = (dates - dates[0]) / np.timedelta64(1, "D")
     misses: dict[str, list[Array]] = {}
-    covered: dict[str, list[Array]] = {}
+    covered = []
     for fold in (clear[k::FOLDS] for k in range(FOLDS)):
         observed = np.where(masked, np.nan, truth)
         observed[..., fold] = np.nan
-        results = {
-            "`complete`": _restore(observed, dates),
-            "`robust --outliers regions`": _restore(observed, dates, command="robust", outliers="regions"),
-        }
+        result = _complete(observed, dates, error=True)
         fills = {
             "linear interpolation": linear_fill(observed, 3, days),
             "robust harmonic fit": robust_harmonics(observed, days),
-            **{name: result.values.values for name, result in results.items()},
+            "fctn": result.values.values,
         }
         for name, values in fills.items():
             misses.setdefault(name, []).append((values - truth)[..., fold])
-        for name, result in results.items():
-            covered.setdefault(name, []).append(np.abs(misses[name][-1]) <= 1.96 * result.error.values[..., fold])
+        covered.append(np.abs(misses["fctn"][-1]) <= 1.96 * result.error.values[..., fold])
     title = f"RMSE of reflectance on hidden clear dates of {'`romania`' if real else 'a simulated series'}:"
     table(title, "method", *BANDS, "all", "coverage")
     for name, parts in misses.items():
-        squares = np.mean(np.concatenate(parts, 3) ** 2, (0, 1, 3), np.float64)
-        coverage = f"{np.concatenate(covered[name], 3).mean():.1%}" if name in covered else ""
+        squares = np.asarray(np.mean(np.concatenate(parts, 3) ** 2, (0, 1, 3), np.float64))
+        coverage = f"{np.concatenate(covered, 3).mean():.1%}" if name == "fctn" else ""
         row(name, *(f"{square**0.5:.4f}" for square in (*squares, squares.mean())), coverage)
     _cost(np.where(masked, np.nan, truth), dates)
 
@@ -102,7 +98,7 @@ def _cost(series: Array, dates: Array) -> None:
         cases.append((daily, np.datetime64("2000-01-01", "ns") + np.arange(length).astype("m8[D]")))
     for values, days in cases:
         started = time.perf_counter()
-        stages = _restore(values, days, error=False).report["stages"]
+        stages = _complete(values, days, error=False).report["stages"]
         screening = sum(stage["seconds"] for stage in stages if stage["name"] == "screening")
         ratio = screening / (time.perf_counter() - started - screening)
         row("×".join(map(str, values.shape)), f"{ratio:.2f}", f"{1e6 * screening / values.size:.2f}")
