@@ -92,7 +92,7 @@ def run(data: Path) -> None:
 def _cost(series: Array, dates: Array) -> None:
     table("What screening adds to `complete`:", "shape", "screening ÷ the rest", "screening, µs an entry")
     cases = [(series, dates)]
-    for length in (730, 7300):
+    for length in (365, 1825):
         daily = cloudy_series(8, length)
         daily[..., ::10] -= 2  # overcast dates, so that areas are sought too
         cases.append((daily, np.datetime64("2000-01-01", "ns") + np.arange(length).astype("m8[D]")))

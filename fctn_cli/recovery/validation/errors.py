@@ -99,7 +99,7 @@ def fit_errors(
 
     widening, coverage = calibration() if for_map else (1.0, COVERAGE)
     if held.pictures is not None:  # a scale that is learned from few dates is in doubt itself, as in Student's law
-        widening *= (1 + 1.5 * held.clump / len(residual)) ** 2
+        widening *= (1 + 2 * held.clump / len(residual)) ** 2
     fitted = fit(np.ones(len(index), bool))
     coefficients = fitted[1:] / np.maximum(spread, 0.3) + clues.prior
     mean = float(np.average(squares, weights=weight))
