@@ -17,6 +17,7 @@ from fctn_cli.recovery.tiles import Tiling
 # Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
 PAPER_BYTES = 190
 OUTLIER_BYTES = 55  # on top of the estimators' own
+TABLE_BYTES = 48  # for each pair of positions along the longest axis past rows and columns: its basis, and the like
 # The default method gains nothing from larger blocks, and its transforms cost more for each entry.
 MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96
 OVERLAP = 16  # pixels: a block's estimate is poor only this near to its edge
@@ -24,12 +25,15 @@ WRAP_MARGIN = 32  # pixels at most: a wider one reaches across wider gaps, and i
 SHORTEST_SIDE = 32  # below this, the other axes are cut instead
 GUIDED_RATE = 0.3  # with denser samples a block learns well enough alone
 OTHER_OVERLAP, SHORTEST_OTHER = 2, 8
+# Bases and tables of pictures grow with the square of a block's other axes. This many days hold three years of seasons.
+LONGEST_OTHER = 1200
+OTHER_MARGIN = 1 / 32  # of a block's length along those axes, read beyond each end so that gaps there have two sides
 
 
 def working_bytes(shape: tuple[int, ...], likelihood: Likelihood, method: Method) -> int:
     """An upper estimate of the memory that restoring one block takes."""
     default = max(row.bytes_per_entry for row in PRIORS) + OUTLIER_BYTES * bool(likelihood.outliers)
-    return math.prod(shape) * (PAPER_BYTES if method.paper else default)
+    return math.prod(shape) * (PAPER_BYTES if method.paper else default) + TABLE_BYTES * max(shape[2:], default=0) ** 2
 
 
 def plan_blocks(
@@ -44,14 +48,20 @@ def plan_blocks(
         return working_bytes(tuple(sides), likelihood, method) > budget or (slow and not method.paper)
 
     overlaps, counts = _overlaps(len(shape), operator), [1] * len(shape)
+
+    def cut(axis: int) -> None:
+        counts[axis] += 1
+        sides[axis] = math.ceil((shape[axis] + (counts[axis] - 1) * overlaps[axis]) / counts[axis])
+
+    for axis in range(2, len(shape)):
+        while sides[axis] > max(LONGEST_OTHER, 2 * overlaps[axis]):
+            cut(axis)
     while too_large():
         pictures = [axis for axis in (0, 1) if sides[axis] > max(SHORTEST_SIDE, 2 * overlaps[axis])]
         axes = pictures or [a for a in range(2, len(shape)) if sides[a] > max(SHORTEST_OTHER, 2 * overlaps[a])]
         if not axes:
             break
-        axis = max(axes, key=sides.__getitem__)
-        counts[axis] += 1
-        sides[axis] = math.ceil((shape[axis] + (counts[axis] - 1) * overlaps[axis]) / counts[axis])
+        cut(max(axes, key=sides.__getitem__))
     return blocks_of(shape, tuple(sides), operator)
 
 
@@ -73,21 +83,31 @@ def needs_guide(tiling: Tiling, likelihood: Likelihood, method: Method, samples:
     return block[:2] != plan_blocks(shape, likelihood, method, math.inf).tile_shape[:2]
 
 
+def with_margins(region: Region, shape: tuple[int, ...]) -> Region:
+    """What is read for the block at `region`: a little more along the axes past rows and columns."""
+    margins = (int(OTHER_MARGIN * (part.stop - part.start)) for part in region[2:])
+    others = zip(region[2:], margins, shape[2:], strict=True)
+    return (*region[:2], *(slice(max(part.start - more, 0), min(part.stop + more, end)) for part, more, end in others))
+
+
 def read_block(cube: Cube, region: Region) -> tuple[Array, tuple[slice | Array, ...], Region]:
     """A block's values, their positions along each axis of `cube`, and the part of them that is `region` itself.
 
     At either end of a longitude that spans the globe, the block gets a margin from the other end.
     """
+    asked, region = region, with_margins(region, cube.values.shape)
+    own = [slice(part.start - read.start, part.stop - read.start) for part, read in zip(asked, region, strict=True)]
     axis = next((axis for axis in (0, 1) if cube.axes[axis].wraps), None)
     if axis is None:
-        return cube.values[region], region, ()
+        return cube.values[region], region, tuple(own)
     part, length, head, tail = region[axis], cube.values.shape[axis], region[:axis], region[axis + 1 :]
     margin = min(WRAP_MARGIN, (part.stop - part.start) // 6)
     before, after = margin * (part.start == 0), margin * (part.stop == length)
     pieces = [piece for piece in (slice(length - before, length), part, slice(0, after)) if piece.stop > piece.start]
     values = np.concatenate([cube.values[(*head, piece, *tail)] for piece in pieces], axis)
     positions = np.arange(part.start - before, part.stop + after) % length
-    return values, (*head, positions, *tail), (*[slice(None)] * axis, slice(before, len(positions) - after))
+    own[axis] = slice(before, len(positions) - after)
+    return values, (*head, positions, *tail), tuple(own)
 
 
 class Mosaic:

@@ -76,7 +76,7 @@ class BlockTask:
     """All that restoring one block takes, so that another machine can do it."""
 
     observed: Array
-    own: Region  # the part of `observed` that is the block; the rest is a margin from across the date line
+    own: Region  # the part of `observed` that is the block; the rest is a margin
     measurement: Measurement
     method: Method
     looks_for_outliers: bool
@@ -144,7 +144,7 @@ def restore_grid(
         with reading:  # not every format's library can be read from two threads
             values, positions, own = read_block(cube, regions[index])
             part = measurement.part(positions)
-        return BlockTask(values, own, part, method, bool(likelihood.outliers), facts.means[regions[index][2:]])
+        return BlockTask(values, own, part, method, bool(likelihood.outliers), facts.means[positions[2:]])
 
     def show(index: int, stage: str, done: float) -> None:
         if ended.is_set():

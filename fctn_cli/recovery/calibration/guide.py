@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Window
+from fctn_cli.recovery.blocks import with_margins
 from fctn_cli.recovery.calibration.thumbnail import cell_side, thumbnail
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.model import Guide
@@ -27,9 +28,8 @@ def learn_guides(
         cell_side(observed.shape, ROOM * math.prod(tiling.tile_shape[:2])),
         [slice(0, n) for n in observed.shape[:2]],
     )
-    parts = {
-        tuple(part.start for part in region[2:]): Window(observed, (*whole, *region[2:])) for region in tiling.regions
-    }
+    others = (with_margins(region, observed.shape)[2:] for region in tiling.regions)
+    parts = {tuple(part.start for part in rest): Window(observed, (*whole, *rest)) for rest in others}
     thumbnails = ((start, thumbnail(part, side, bool(likelihood.outliers))) for start, part in parts.items())
     return {start: _fitted(small, likelihood, effort) for start, small in thumbnails if np.isfinite(small).any()}
 
