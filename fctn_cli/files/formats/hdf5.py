@@ -23,6 +23,7 @@ from fctn_cli.files.access.writing import Result, Target, long_runs, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, is_wavelengths, role_named, roles_of_labels
 from fctn_cli.files.formats import hyperspy
+from fctn_cli.files.formats.hdf5_chunks import fastest_writer, filters_of
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf, eos
 from fctn_cli.files.metadata import stated
@@ -121,25 +122,20 @@ def backing_files(dataset: h5py.Dataset, path: Path) -> list[Path]:
     """Return the files that hold the values, once it is clear that they can be read."""
     if dataset.external:
         raise InputError(f"{path.name} keeps its values in external raw files. Copy them in with h5repack -l CONTI.")
-    if not all(map(h5py.h5z.filter_avail, _filters(dataset))):
+    if not all(map(h5py.h5z.filter_avail, filters_of(dataset))):
         try:
             importlib.import_module("hdf5plugin")
         except ImportError:
             raise InputError(
                 f"{path.name} is compressed with a plugin filter. Install it with: pip install hdf5plugin"
             ) from None
-        if unknown := [code for code in _filters(dataset) if not h5py.h5z.filter_avail(code)]:
+        if unknown := [code for code in filters_of(dataset) if not h5py.h5z.filter_avail(code)]:
             raise InputError(f"{path.name} needs HDF5 filter {unknown[0]}. Put its plugin on HDF5_PLUGIN_PATH.")
     names = {source.file_name for source in dataset.virtual_sources()} - {"."} if dataset.is_virtual else set()
     parts = [path.parent / name for name in sorted(names)]
     if absent := [part for part in parts if not part.is_file()]:  # HDF5 would read zeros in their place
         raise InputError(f"{path.name} takes its values from {absent[0]}, which does not exist. Copy it there.")
     return [path, *parts]
-
-
-def _filters(dataset: h5py.Dataset) -> list[int]:
-    creation = dataset.id.get_create_plist()
-    return [creation.get_filter(index)[0] for index in range(creation.get_nfilters())]
 
 
 def attributes_of(item: Any) -> dict[str, Any]:
@@ -307,7 +303,7 @@ def write(result: Result) -> None:
                     del dataset.attrs[name]
                 elif name in after and attrs.to_plain(after[name]) != attrs.to_plain(before.get(name)):
                     dataset.attrs[name] = after[name]
-        result.fill(dataset, dataset.chunks or long_runs(header.shape, len(header.shape) - 1))
+        result.fill(fastest_writer(dataset), dataset.chunks or long_runs(header.shape, len(header.shape) - 1))
 
 
 @contextmanager
@@ -342,7 +338,7 @@ def editing(path: Path, result: Result, user_block: int = 0) -> Iterator[h5py.Fi
 def writable(file: h5py.File, name: str, dtype: np.dtype[Any]) -> h5py.Dataset:
     """Return the dataset `name`, made afresh if writing to it would lose precision or change another file."""
     old = file[name]
-    if old.dtype == dtype and not old.is_virtual and not _LOSSY_FILTERS.intersection(_filters(old)):
+    if old.dtype == dtype and not old.is_virtual and not _LOSSY_FILTERS.intersection(filters_of(old)):
         return old
     options = {"chunks": old.chunks, "maxshape": old.maxshape} if old.chunks else {}
     if old.compression in ("gzip", "lzf"):

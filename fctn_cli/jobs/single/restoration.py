@@ -137,7 +137,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
             "save_error": None if error is None else timeline.regular(error),
             "save_difference": Mapped(observed, lambda values, region: values - near[region]),
         }
-        with claimed.writing(checkpoint):
+        with claimed.writing(checkpoint), threads(plan.threads):
             write_cube(output, timeline.regular(course), header, source=source)
             for name, (path, extra, _) in extras.items():
                 write_cube(path, grids[name], extra)
