@@ -14,8 +14,9 @@ from fctn_cli.recovery.solvers.message_passing import WienerFilter
 @pytest.mark.parametrize("noise", [1e-6, 1.0, 30.0])
 def test_the_boxes_hold_their_cells_once_and_lose_no_more_than_allowed(shape, noise):
     spectrum = Spectrum.natural(shape, 1.0)
-    boxes = module.passband(spectrum, np.float32(noise))
-    kept, gain = sum(box.cells for box in boxes), spectrum.power / (spectrum.power + noise)
+    gain = spectrum.power / (spectrum.power + noise)
+    boxes = module.passband(spectrum, gain)
+    kept = sum(box.cells for box in boxes)
     assert kept.max() == 1
     for box in boxes:
         held = spectrum.energy(np.ones((1, *box.shape), np.float32))

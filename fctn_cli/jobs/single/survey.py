@@ -23,9 +23,10 @@ class Survey:
 
 
 def survey(grid: Grid, entries: int = SLAB_ENTRIES) -> Survey:
+    """A file is read so many `entries` at a time, and an array in slabs that stay in cache."""
     counts, sums, seen = np.zeros(grid.shape[2:]), np.zeros(grid.shape[2:]), np.zeros(grid.shape[:2], bool)
     low, high, checksum = np.inf, -np.inf, 0
-    for region in slabs(grid.shape, entries):
+    for region in slabs(grid.shape, SLAB_ENTRIES if isinstance(grid, np.ndarray) else entries):
         values = np.ascontiguousarray(grid[region])
         checksum = zlib.crc32(values.data, checksum)
         known = ~np.isnan(values)

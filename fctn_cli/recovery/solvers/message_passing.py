@@ -34,7 +34,7 @@ class WienerFilter:
         self.weigh(weight)
         self._filtered: list[Array] = []
         self._level = spectrum.effective_noise(self.rate, self.noise, spectrum.mean(spectrum.power) + self.noise, 8)
-        self.boxes = passband(spectrum, self._level)
+        self.boxes = passband(spectrum, self._whole_gain())
 
     def set_noise(self, variance: float) -> None:
         self.noise = max(variance, LEAST_NOISE)
@@ -55,7 +55,7 @@ class WienerFilter:
         pseudo, sampling_noise, misfit = self._pseudo(prior)
         noise = self.noise + SLACK * misfit
         if adapt:
-            self.boxes = everything(spectrum) if learn and measure else passband(spectrum, self._level)
+            self.boxes = everything(spectrum) if learn and measure else passband(spectrum, self._whole_gain())
         boxes = self.boxes
         kept, source = np.sum([box.cells for box in boxes], 0), self._with_samples(pseudo)
         parts = [transform(source, box.rows(basis)) for box in boxes]
@@ -71,7 +71,7 @@ class WienerFilter:
                 self.basis = learned_basis(basis, parts, spectrum, actual.item(), [box.cells for box in boxes])
             self._level = actual
         self._level = spectrum.effective_noise(self.rate, noise, self._level, 2)
-        self.gain = kept * spectrum.power / (spectrum.power + self._level)
+        self.gain = kept * self._whole_gain()
         for box in boxes:
             spectrum.multiply(parts[0], self.gain * box.cells)
             self._filtered.append(transform(parts.pop(0), box.rows(basis), transposed=True))
@@ -80,6 +80,9 @@ class WienerFilter:
     def estimate(self) -> Array:
         """The posterior mean at the last step."""
         return sum(self._filtered[1:], self._filtered[0])
+
+    def _whole_gain(self) -> Array:
+        return self.spectrum.power / (self.spectrum.power + self._level)
 
     def _at_samples(self, array: Array) -> Array:
         """Batch × samples. Without a list of them, a view of all entries."""

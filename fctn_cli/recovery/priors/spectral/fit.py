@@ -12,6 +12,7 @@ from fctn_cli.recovery.measurement.model import Guide
 from fctn_cli.recovery.measurement.outliers import OutlierMixture, plausible
 from fctn_cli.recovery.priors.spectral.basis import cosine_basis, rescaled_basis
 from fctn_cli.recovery.priors.spectral.levels import Levels, levels_of, scale_factors
+from fctn_cli.recovery.priors.spectral.passband import passband
 from fctn_cli.recovery.priors.spectral.spectrum import Spectrum
 from fctn_cli.recovery.problem import Effort, State
 from fctn_cli.recovery.solvers.message_passing import WienerFilter
@@ -62,9 +63,12 @@ class SpectralFit:
 
     def response(self, surprise: Array, rate: float) -> Array:
         """How the estimate moves when further samples come in that differ from it by `surprise`."""
-        coefficients = transform(surprise[None], self.basis)
-        self.spectrum.multiply(coefficients, self.gain / rate)
-        return transform(coefficients, self.basis, transposed=True)[0]
+        total = np.zeros_like(surprise)
+        for box in passband(self.spectrum, self.gain):
+            coefficients = transform(surprise[None], box.rows(self.basis))
+            self.spectrum.multiply(coefficients, self.gain * box.cells / rate)
+            total += transform(coefficients, box.rows(self.basis), transposed=True)[0]
+        return total
 
 
 def without(weight: Array, index: Array) -> Array:
@@ -142,12 +146,16 @@ def _believed_noise(wiener: WienerFilter, levels: Levels, likelihood: Likelihood
 
 
 def _restandardised(wiener: WienerFilter, levels: Levels, values: Array) -> tuple[WienerFilter, Levels]:
-    """Even out the pictures' errors, now that they are known: it is those that the filter takes for white."""
-    prediction = levels.apply(wiener.prior[0])
-    new = Levels(prediction.mean((-2, -1), keepdims=True), scale_factors(values - prediction, wiener.weight[0]))
+    """Even out the pictures' errors, now that they are known: it is those that the filter takes for white.
+
+    The new filter takes over the arrays of the old one.
+    """
+    prediction = levels.apply(wiener.prior[0], out=wiener.prior[0])
+    residual = np.subtract(values, prediction, out=wiener.values[0])
+    new = Levels(prediction.mean((-2, -1), keepdims=True), scale_factors(residual, wiener.weight[0]))
     ratios = (before / after for before, after in zip(levels.factors, new.factors, strict=True))
     basis = [*map(rescaled_basis, wiener.basis, ratios), *wiener.basis[-2:]]
-    standard, prior = new.remove(values)[None], new.remove(prediction)[None]
+    standard, prior = new.remove(values, out=residual)[None], new.remove(prediction, out=prediction)[None]
     return WienerFilter(standard, wiener.weight, prior, basis, wiener.spectrum, wiener.noise), new
 
 

@@ -36,13 +36,13 @@ class Levels:
     def scale(self) -> Array:
         return reduce(np.multiply.outer, self.factors, np.ones((), np.float32))[..., None, None]
 
-    def remove(self, data: Array) -> Array:
-        standard = data - self.level
+    def remove(self, data: Array, out: Array | None = None) -> Array:
+        standard: Array = np.subtract(data, self.level, out=out)
         standard *= 1 / self.scale
         return standard
 
-    def apply(self, standard: Array) -> Array:
-        data = standard * self.scale
+    def apply(self, standard: Array, out: Array | None = None) -> Array:
+        data: Array = np.multiply(standard, self.scale, out=out)
         data += self.level
         return data
 

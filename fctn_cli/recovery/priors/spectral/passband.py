@@ -32,14 +32,13 @@ def everything(spectrum: Spectrum) -> list[Box]:
     return [Box(spectrum.shape, np.ones_like(spectrum.counts))]
 
 
-def passband(spectrum: Spectrum, noise: Array) -> list[Box]:
-    """The cheapest boxes that lose little against the whole filter, for coefficients that carry white `noise`."""
+def passband(spectrum: Spectrum, gain: Array) -> list[Box]:
+    """The cheapest boxes that lose little against the whole Wiener filter, which has that `gain` in each cell."""
     shape, order = spectrum.shape, len(spectrum.shape)
     if sum(shape) < 2 * PASS_COST:
         return everything(spectrum)
-    gain = spectrum.power / (spectrum.power + noise)
-    explained = gain * spectrum.counts
-    worth = (explained * spectrum.power / totals(explained * noise + 1e-30)).mean(0)
+    power = spectrum.power * spectrum.counts
+    worth = (power * gain / totals(power * np.maximum(1 - gain, np.finfo(gain.dtype).eps))).mean(0)
     ends = [np.cumsum(table.sum(1)) for table in spectrum.bins]
 
     # The worth beyond each square corner of the spatial cells, and then beyond each choice of leading components too.
