@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 
 # Where a band's samples are near each other, curvature is the better guide. Across wider gaps it would overshoot.
-FEW_BANDS = Model(np.vstack([BENDS, STEPS]), (1,) * 4 + (0.3,) * 4, (0.8, 0.3), 0.01, 0.25, 0.8, 1.2, 4)
+FEW_BANDS = Model(np.vstack([BENDS, STEPS]), (1,) * 4 + (0.3,) * 4, (0.9, 0.5), 1.0, 0.3, 0.7, 1.2, 4)
 MANY_BANDS = Model(STEPS, (1,) * 4, (0.8, 0.8), 1.6, 0.2, 0.0, 0.6, 8)
 
 
