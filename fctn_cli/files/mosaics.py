@@ -17,7 +17,7 @@ from fctn_cli.files.opening import OpenCube
 from fctn_cli.files.registry import format_of_input
 from fctn_cli.files.stacks.layout import recalled, remembered
 
-LONGEST_PERIOD = 8
+WIDEST_PATTERN = 8
 PROBED = 64  # pixels along each side, in which a picture's three colours are compared
 
 
@@ -34,14 +34,14 @@ class Pattern:
         word = re.sub(r"[\s,/]", "", text).upper()
         size = re.fullmatch(r"(\d)[X×]\1", word)
         period = int(size[1]) if size else math.isqrt(len(word))
-        if 2 <= period <= LONGEST_PERIOD and size:
+        if 2 <= period <= WIDEST_PATTERN and size:
             return cls(np.arange(period**2).reshape(period, period))
-        if 2 <= period <= LONGEST_PERIOD and period**2 == len(word) and word.isalpha() and len(set(word)) > 1:
+        if 2 <= period <= WIDEST_PATTERN and period**2 == len(word) and word.isalpha() and len(set(word)) > 1:
             names = tuple(letter for letter in dict.fromkeys("RGB" + word) if letter in word)
             return cls(np.reshape([names.index(letter) for letter in word], (period, period)), names)
         raise InputError(
             f"--mosaic is {text}, but should be a square's filters row by row, such as RGGB, "
-            f"or a size from 2x2 to {LONGEST_PERIOD}x{LONGEST_PERIOD} in which each pixel has a band of its own."
+            f"or a size from 2x2 to {WIDEST_PATTERN}x{WIDEST_PATTERN} in which each pixel has a band of its own."
         )
 
 
