@@ -3,32 +3,16 @@
 import gc
 import sys
 from contextlib import suppress
+from importlib import import_module
 
 import typer
 
-from fctn_cli.cli import batch, complete, compress, expand, info, precompile, quantize, robust, summary
 from fctn_cli.cli.process import explain, stop_on_termination
 from fctn_cli.errors import printable
 from fctn_cli.jobs.cluster import ClusterError
 
-app = typer.Typer(
-    help="Restore and compress photos, video, hyperspectral and satellite stacks, and MRI.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
-    complete.complete,
-    robust.robust,
-    quantize.quantize,
-    compress.compress,
-    expand.expand,
-    info.info,
-    batch.batch,
-    summary.summary,
-    precompile.precompile,
-):
-    app.command()(command)
+# Each is a function in the module of its name.
+COMMANDS = ("complete", "robust", "quantize", "compress", "expand", "info", "batch", "summary", "precompile")
 
 
 def _print_version(wanted: bool) -> None:
@@ -39,15 +23,28 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version.")) -> None:
     pass
+
+
+def _app(arguments: list[str]) -> typer.Typer:
+    """Building a command's flags takes milliseconds, so a command line that begins with one gets only that."""
+    app = typer.Typer(
+        help="Restore and compress photos, video, hyperspectral and satellite stacks, and MRI.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in [name for name in COMMANDS if name in arguments[:1]] or COMMANDS:
+        app.command()(getattr(import_module(f"{__name__}.{name}"), name))
+    return app
 
 
 def run(arguments: list[str]) -> int:
     """Run a command line, and return its exit code: 0 if done, 2 for bad input or flags, 1 for anything else."""
     try:
-        return int(app(arguments or ["--help"], prog_name="fctn", standalone_mode=False) or 0)
+        return int(_app(arguments)(arguments or ["--help"], prog_name="fctn", standalone_mode=False) or 0)
     except BaseException as error:
         if isinstance(error, SystemExit):
             raise
