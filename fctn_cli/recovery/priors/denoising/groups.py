@@ -41,6 +41,11 @@ SIX_PASSES = (
     Pass(0.5, 0.7, wider=2), Pass(0.4, 0.6, joint=True), Pass(0.3, 0.5, wider=2),
     Pass(0.3, 0.45, joint=True), Pass(0.2, 0.35), Pass(0.17, 0.3, joint=True),
 )  # fmt: skip
+# In a single picture, faint texture has no other picture to bear it out, and needs lower thresholds to survive.
+GREY_PASSES = (
+    Pass(0.8, 0.82, wider=2), Pass(0.4, 0.52), Pass(0.3, 0.42, wider=2),
+    Pass(0.3, 0.4, wider=-2), Pass(0.2, 0.3), Pass(0.15, 0.24),
+)  # fmt: skip
 
 
 def denoise(

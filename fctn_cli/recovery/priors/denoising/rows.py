@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.measurement.noise_models import Gaussian
 from fctn_cli.recovery.priors.denoising.components import first_estimate
-from fctn_cli.recovery.priors.denoising.groups import MOST_CHANNELS, SIX_PASSES, THREE_PASSES, denoise
+from fctn_cli.recovery.priors.denoising.groups import GREY_PASSES, MOST_CHANNELS, SIX_PASSES, THREE_PASSES, denoise
 from fctn_cli.recovery.priors.groups.layout import frame_axes
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State
@@ -64,6 +65,8 @@ def _groups(name: str, task: Task) -> State:
     noisy, sigma = _noisy(task)
     axis, best = _frame_axis(task) if name == MOVING else None, task.method.effort.groups == "thorough"
     passes = SIX_PASSES if axis is None and (best or noisy.ndim == 2) else THREE_PASSES
+    if noisy.ndim == 2 and task.spectrum.is_white and task.problem.likelihood.noise == Gaussian.name:
+        passes = GREY_PASSES  # other noise has longer tails, or is less well known, and would pass their thresholds
     advance = partial(task.monitor.advance, "groups")
     turns = [denoise(noisy, sigma, task.spectrum, task.start, passes, axis, turn, advance) for turn in range(1 + best)]
     return {name: sum(turns[1:], turns[0]) / len(turns)}
