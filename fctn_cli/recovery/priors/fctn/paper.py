@@ -139,7 +139,7 @@ def _solver(method: Method, observed: Array) -> str:
 
 
 def _balanced_step(admm: Admm, last: bool = False) -> float:
-    """One step, and now and then residual balancing (Boyd et al., 2011, section 3.4.1). Return L's change."""
+    """One step, and now and then residual balancing, which keeps μ where both fall. Return L's change."""
     checks = last or (admm.iteration + 1) % CHECKS_EVERY == 0
     change = admm.step(checks)
     primal, dual = admm.residuals
