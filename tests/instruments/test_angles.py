@@ -8,7 +8,11 @@ import pytest
 import xarray as xr
 
 import fctn_cli
+from fctn_cli.jobs.single.plan import make_plan, resumed
+from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.recovery.calibration.wraps import circle_of, looks_wrapped
+from fctn_cli.recovery.measurement.circle import Circle
+from fctn_cli.recovery.measurement.instrument import Instrument
 from tests.scenes import scene
 
 UNWRAPPED = 3 * (scene((40, 44, 6)) - 0.5)  # in turns
@@ -74,6 +78,12 @@ def test_blocks_are_joined_on_the_circle():
     with pytest.warns(UserWarning, match="guess"):
         restored = fctn_cli.restore(truth, seen, scale="angle", effort="fast")
     assert restored.report["blocks"] == 2 and apart(restored.values, truth, 360).max() < 5
+
+
+def test_blocks_that_were_restored_as_plain_numbers_are_not_resumed():
+    settings = Settings.parse(command="complete", input="in.nc")
+    plan = make_plan(UNWRAPPED, settings, 0, Instrument(circle=Circle(0, 360)))
+    assert resumed(plan, settings, (40, 30, 6), None).tiling.tile_shape == (40, 44, 6, 2)
 
 
 def test_a_data_array_says_that_it_is_a_direction():

@@ -78,7 +78,8 @@ def _has_gaps(grid: Grid) -> bool:
 
 def resumed(plan: Plan, settings: Settings, block_shape: tuple[int, ...], memory: int | None) -> Plan:
     """The plan with the blocks of an earlier run that had that `memory`, unless there is now too little for them."""
-    if block_shape == plan.tiling.tile_shape:
+    # Blocks of another order hold angles that an older version restored as plain numbers, and so wrongly.
+    if block_shape == plan.tiling.tile_shape or len(block_shape) != len(plan.tiling.shape):
         return plan
     working = working_bytes(block_shape, settings.likelihood(), settings.method)
     if working > plan.room and plan.memory < (memory or 0):
