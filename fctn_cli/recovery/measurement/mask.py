@@ -34,7 +34,7 @@ def find_holes(known: Array) -> Array:
     excess = max(persistence(missing, axis) for axis in axes) - (1 - rate)
     clumped = excess > max(CLUMPED * rate, 4 * math.sqrt(rate * (1 - rate) / (known.size - samples)))
     lattice = local_rate < rate / 2 and samples * rate > EXPECTED_PAIRS
-    if lattice or _repeats(known) or (clumped and local_rate > DENSE):
+    if lattice or repeats(known) or (clumped and local_rate > DENSE):
         return missing
     # Chance would leave no run of this many entries empty.
     volume = math.log(100 * known.size) / -math.log1p(-min(max(rate, local_rate), 0.9))
@@ -52,7 +52,7 @@ def find_holes(known: Array) -> Array:
     return holes
 
 
-def _repeats(known: Array) -> bool:
+def repeats(known: Array) -> bool:
     """Whether the mask is a pattern that repeats down and across, as a mosaic's does."""
 
     def has_period(lines: Array) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fctn_cli.recovery.priors.motion.clips import as_clip
 from fctn_cli.recovery.priors.motion.filling import is_cut
-from fctn_cli.recovery.priors.motion.rows import frame_axis
+from fctn_cli.recovery.priors.motion.rows import NAME, frame_axis
 from fctn_cli.recovery.run import Run
 
 WARNING = "Some lost frames lie at a cut, and are copies of the nearer frame. They may belong to the other scene."
@@ -17,9 +17,11 @@ WARNING = "Some lost frames lie at a cut, and are copies of the nearer frame. Th
 
 def copy_frames_at_cuts(run: Run) -> None:
     """Replace each such frame with the nearer observed one, or at a tie the earlier."""
-    known = np.isfinite(run.inner(run.observed)) if "lost slices" in " ".join(run.passes) else None
-    place = None if known is None or not run.method.effort.groups else frame_axis(known, run.axes)
-    if known is None or place is None:
+    lost = [recovery for name, (_, recovery) in run.passes.items() if name.startswith("lost slices")]
+    if not any(NAME in recovery.findings for recovery in lost):  # nothing moves: these may be bands, and not frames
+        return
+    known = np.isfinite(run.inner(run.observed))
+    if (place := frame_axis(known, run.axes)) is None:
         return
     frames, times = np.moveaxis(run.values, place, 0), run.axes[place].positions(known.shape[place])
     for first, last in pairwise(np.flatnonzero(as_clip(known, place).any((1, 2, 3))).tolist()):

@@ -67,4 +67,4 @@ def whole_dates(problem: Problem, rng: np.random.Generator) -> HeldOut | None:
     pixels = np.sort(rng.permutation(pixels)[: math.ceil(ENTRIES / len(scored))])
     index = (scored[:, None] * area + pixels).ravel()
     weight, clump = np.ones(len(index), np.float32), len(index) / len(judged)
-    return HeldOut(index, observed.ravel()[index], weight, clump, pictures(kept[hidden]))
+    return HeldOut(index, observed.ravel()[index], weight, clump, pictures=pictures(kept[hidden]))

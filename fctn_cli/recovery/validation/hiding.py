@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class HeldOut:
     values: Array
     weight: Array
     clump: float = 1.0
+    form: Literal["gaps", "lone", "lines"] = "gaps"  # on a fine mask, what stands in for its gaps
     pictures: Array | None = None  # those that are hidden whole, though only some of their entries are scored
 
     @property
@@ -44,7 +46,7 @@ class HeldOut:
         return len(self.index) >= FEWEST_JUDGES
 
     def among(self, chosen: Array) -> "HeldOut":
-        return HeldOut(self.index[chosen], self.values[chosen], self.weight[chosen], self.clump)
+        return replace(self, index=self.index[chosen], values=self.values[chosen], weight=self.weight[chosen])
 
     def less(self, level: Array, shape: tuple[int, ...]) -> "HeldOut":
         """With each picture's `level` taken off."""
@@ -102,8 +104,10 @@ def gap_shaped(observed: Array, rng: np.random.Generator, wanted: Array | None =
         if 0 < np.count_nonzero(held) <= np.count_nonzero(known) / 2:
             weight, depth = depth_weights(real, depths(known & ~held)[held])
             return HeldOut(np.flatnonzero(held), observed[held], weight, 4 ** (depth + 1))
-    index, clump = _lone_samples(gaps, known, rng)
-    return HeldOut(index, observed.ravel()[index], np.ones(len(index), np.float32), clump)
+    index, clump, in_lines = _lone_samples(gaps, known, rng)
+    return HeldOut(
+        index, observed.ravel()[index], np.ones(len(index), np.float32), clump, "lines" if in_lines else "lone"
+    )
 
 
 def depth_weights(real: Array, hidden: Array) -> tuple[Array, float]:
@@ -128,8 +132,8 @@ def _is_fine(gaps: Array, known: Array, rng: np.random.Generator) -> bool:
     return bool(sampled.any() and company(*anywhere)[sampled].mean() <= company(*in_gap).mean() + FINE)
 
 
-def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[Array, float]:
-    """Flat positions in the pictures that have gaps, and how many of them lie at one pixel.
+def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[Array, float, bool]:
+    """Flat positions in the pictures that have gaps, how many of them lie together, and whether they lie in lines.
 
     With a sample go those at its pixel that a gap of its picture lacks too, as the bands under one cloud do. That is
     left undone where it would leave the pixel without a sample, though the gap's pixel has one. Where samples and
@@ -149,7 +153,7 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
     )
     picture, pixel = np.divmod(scattered_positions(eligible, rng, share), area)
     if not gapped.any() or not len(picture):
-        return picture * area + pixel, 1.0
+        return picture * area + pixel, 1.0, False
     turn = rng.permutation(len(picture))[: max(MOST_IN_GAPS * 40 // len(known), 1)]
     picture, pixel, counts = picture[turn], pixel[turn], np.count_nonzero(gaps, 1)
     model = np.flatnonzero(gaps)[(np.cumsum(counts) - counts)[picture] + rng.integers(counts[picture])] % area
@@ -163,7 +167,7 @@ def _lone_samples(gaps: Array, known: Array, rng: np.random.Generator) -> tuple[
     index = np.unique(
         [pictures * area + (row + i) % height * width + (column + j) % width for i, j in np.ndindex(down, across)]
     )
-    return index[known.ravel()[index]], float(sizes[taken].mean()) * down * across
+    return index[known.ravel()[index]], float(sizes[taken].mean()) * down * across, down * across > 1
 
 
 def _copies(gaps: Array, known: Array, width: int, rng: np.random.Generator) -> Array:

@@ -16,6 +16,7 @@ from fctn_cli.recovery.validation.judge import Selection
 MISFIT = 1.25  # real data is not Gaussian, and errs by this much more variance than the spectral model expects
 SURVEYED, DRAWS = 20_000, 40  # entries of the real gaps, over which the variance is averaged; and pictures, at most
 LEAST_COVERAGE, MOST_UNVALIDATED = 0.85, 0.25  # shares: of held-out samples in their interval, and of the gaps' entries
+FEWEST_CASES = 1  # independent errors among the held-out samples; a lost picture counts as a quarter or less
 UNVOUCHED = (
     "Validation cannot vouch for the error map, as no samples could be hidden that are like much of what is missing. "
     "Take it as a rough guide."
@@ -60,6 +61,7 @@ class Uncertainty:
             )
             if task.method.wants_error:
                 task.monitor.journal.figures["coverage"] = round(self._model.coverage, 4)
+        self._cases = len(held.index) / held.clump
         self._validated_depth = -1  # how far from a pixel that some picture shows
         if task.method.wants_error and held.validates:
             unseen = ~seen_pixels(known)
@@ -87,7 +89,7 @@ class Uncertainty:
             variance = Clues(task, estimate, residuals).mapped(model.variance, samples.doubtful or samples.noise > 0)
             variance *= np.float32(model.widening)
             np.maximum(variance, self._beyond_validation(estimate, trust > 0), out=variance)
-            if model.coverage < LEAST_COVERAGE or self._mostly_deeper(task):
+            if model.coverage < LEAST_COVERAGE or self._cases < FEWEST_CASES or self._mostly_deeper(task):
                 task.monitor.journal.warnings.append(UNVOUCHED)
         # At a sample, the prediction from the others and the sample itself are combined by their precisions.
         variance *= 1 - trust * (variance / (variance + samples.noise) if samples.noise else 1)

@@ -1,4 +1,4 @@
-"""Refinement of a start by the paper's model, on tiles: on request, or where the other priors fall short."""
+"""Refinement of a start by the paper's model, on tiles: on request, and where the other priors may fall short."""
 
 import math
 from collections.abc import Iterator
@@ -9,9 +9,10 @@ import numpy as np
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.parallel import each
+from fctn_cli.recovery.measurement.mask import repeats
 from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
-from fctn_cli.recovery.problem import EFFORTS, State
+from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import warm_data_term
 from fctn_cli.recovery.tiles import Tiling
@@ -22,9 +23,9 @@ STRENGTHS = (0.15, 1.0)  # first thresholds, in singular values of the start's e
 GROWTH = 1.05  # of μ in a step: faster settles sooner, and on a worse answer
 SOFTNESS = 0.05  # the penalty's scale, as a share of the top singular value
 TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproblems cost more for each entry
-MOST_STEPS, PATIENCE = 150, 8
+SMALLEST_TILE = 24  # pixels along a side
+MOST_STEPS, PATIENCE = 150, 6
 ASKED_SHARE = 0.25  # the least of the result that it makes, if the user asked for it
-NOISELESS = 0.03  # of the start's error: less noise than this counts as none
 UNEXPLAINED = 0.7  # of the samples' standard deviation
 
 
@@ -32,6 +33,7 @@ def _fit(task: Task) -> Fit:
     """Held-out samples in the tile where the start errs most set the strength and the number of steps."""
     assert task.start is not None
     start, method, error = task.start, task.method, task.start_error
+    price = method.effort.price / 2  # in dB, of a step
     solver = "exact" if method.solver == "auto" else method.solver
 
     def iterates(task: Task, region: Region, strength: float) -> Iterator[Array]:
@@ -51,13 +53,15 @@ def _fit(task: Task) -> Fit:
 
         def gain_and_steps(strength: float) -> tuple[float, float, int]:
             guesses = (estimate.ravel()[held.index] for estimate in iterates(task, region, strength))
-            residuals, gain = follow(held, guesses, [start[region].ravel()[held.index]], method.effort.price, PATIENCE)
+            residuals, gain = follow(held, guesses, [start[region].ravel()[held.index]], price, PATIENCE)
             return gain, strength, len(residuals)
 
         return {"recipe": np.array(max(each(gain_and_steps, STRENGTHS)))}
 
     task.monitor.advance("trial", 0)
-    _, strength, steps = task.monitor.once("trial", tune)["recipe"].tolist()
+    gain, strength, steps = task.monitor.once("trial", tune)["recipe"].tolist()
+    if gain < price * steps and not method.asks_for_admm:
+        return Fit({})
 
     def on_all_tiles(task: Task) -> State:
         def restore(regions: list[Region]) -> Array:
@@ -73,28 +77,23 @@ def _fit(task: Task) -> Fit:
 
 def _tiling(task: Task) -> Tiling:
     shape = task.samples.values.shape
-    side = int(np.clip(math.sqrt(TILE_ENTRIES / math.prod(shape[:-2])), 24, 96))
+    side = int(np.clip(math.sqrt(TILE_ENTRIES / math.prod(shape[:-2])), SMALLEST_TILE, 96))
     return Tiling.of_pictures(shape, side, task.method.effort.admm_overlap)
 
 
 def _may_gain(task: Task) -> bool:
-    """Whether it is worth a trial unasked. On noisy scenes the other priors do as well, in a fraction of the time.
+    """Whether it is worth a trial unasked.
 
-    They take a scene to be smooth, so where they explain little it may still be of low rank. And in the gaps of data
-    without noise, such as a simulation's, they stop far short of what the samples show.
+    In gaps, the other priors often stop short of what many pictures show together. Among scattered samples they do as
+    well in a fraction of the time, unless the scene is not smooth, and they explain little.
     """
     if task.method.asks_for_admm or not (task.method.effort.refines and task.held.validates):
         return False
     if task.pattern == "gaps":
-        return task.method.effort == EFFORTS["best"] or _grain(task) < NOISELESS * task.start_error
-    return task.start_error > UNEXPLAINED * float(task.held.values.std())
-
-
-def _grain(task: Task) -> float:
-    """The deviation of white noise that would explain the fourth differences between samples along the rows."""
-    fourth = np.diff(np.where(task.samples.known, task.samples.values, np.nan)[..., ::3, :], 4)
-    fourth = fourth[np.isfinite(fourth)]
-    return float(np.sqrt(np.mean(fourth**2) / 70)) if len(fourth) else math.inf
+        # It can fit the pattern of a fine, regular mask. Samples that are hidden at random would not show that.
+        may_alias = task.held.form != "gaps" and repeats(np.isfinite(task.problem.observed))
+        return not may_alias and math.prod(task.samples.values.shape[:-2]) * SMALLEST_TILE**2 <= TILE_ENTRIES
+    return task.pattern == "scattered" and task.start_error > UNEXPLAINED * float(task.held.values.std())
 
 
 ROWS = (

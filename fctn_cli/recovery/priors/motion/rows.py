@@ -1,6 +1,7 @@
 """Filling along the optical flow, as a row in the table of priors."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -72,5 +73,12 @@ def _fill(task: Task, place: int) -> State:
     return {NAME: from_clip(clip, place, task.samples.values.shape) - task.level}
 
 
+def _role(task: Task) -> str | None:
+    place = video_axis(task)
+    return None if place is None else task.problem.axes[place].role
+
+
 # A blend of a moved and an unmoved fill would show things twice. So the flow takes all if it wins, and else nothing.
-ROWS = (Prior(NAME, 2, lambda task: video_axis(task) is not None, _fit, (), 120, screened=True, least_share=1),)
+FRAMES = Prior(NAME, 2, lambda task: _role(task) not in (None, "band"), _fit, (), 120, screened=True, least_share=1)
+# What was guessed to be bands may be frames. Real bands differ in brightness, which a flow can mimic a little.
+ROWS = (FRAMES, replace(FRAMES, applies=lambda task: _role(task) == "band", cost=20))

@@ -2,7 +2,12 @@
 
 from functools import partial
 
-from fctn_cli.recovery.priors.spectral.fit import fit_tiles
+import numpy as np
+
+from fctn_cli.arrays import Array
+from fctn_cli.recovery.measurement.likelihood import Likelihood
+from fctn_cli.recovery.pictures import seen_pixels
+from fctn_cli.recovery.priors.spectral.fit import fit_tiles, fit_whole
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State, history_rows
 from fctn_cli.recovery.tiles import Tiling
@@ -45,8 +50,29 @@ def _tiles(task: Task) -> Fit:
     return Fit(candidates, settings={"sides": [side for side, _ in tilings]})
 
 
+def _on_a_fine_mask(task: Task) -> Fit:
+    """A regular mask may be near enough to random for message passing, if it differs from picture to picture."""
+
+    def fill(task: Task, held: Array) -> State:
+        observed, quiet = task.problem.observed - task.level, lambda done: None
+        whole = fit_whole(observed, held, Likelihood(), task.method.effort, None, quiet)
+        standard, tiling = whole.levels.remove(task.samples.values), Tiling.of_pictures(observed.shape, TILE_SIDE, 0.5)
+        estimate = whole.levels.apply(fit_tiles(standard, task.samples.weight, whole, tiling, quiet))
+        return {"regional spectra": np.where(task.samples.known, task.samples.values, estimate)}
+
+    return Fit(fill(task, task.held.index), partial(fill, held=np.empty(0, int)))
+
+
+def _takes_turns(task: Task) -> bool:
+    """Whether the pictures sample a fine mask in turn. A lattice that they share would alias, unseen by validation."""
+    if task.pattern != "gaps" or task.held.form != "lone" or not task.method.effort.refines:
+        return False
+    known = np.isfinite(task.problem.observed)
+    return bool(seen_pixels(known).all() and not known.all((-2, -1)).any())
+
+
 WHOLE = Prior("spectral filter", 0, lambda task: task.pattern == "scattered", _whole, ("effort",), 120)
 TILES = Prior(
     "regional spectra", 0, lambda task: task.pattern == "scattered" and bool(_tilings(task)), _tiles, ("effort",), 120
 )
-ROWS = (WHOLE, TILES)
+ROWS = (WHOLE, TILES, Prior("regional spectra", 1, _takes_turns, _on_a_fine_mask, ("effort",), 120, cost=6))
