@@ -40,6 +40,7 @@ class ErrorModel:
     floor: float
     low: Array
     high: Array
+    hope: float  # by which the logarithm of the variance may fall beyond that range
     widening: float  # the factor on the variance that gives the coverage; without it, the mean square is right
     coverage: float  # of held-out samples, by models and factors that were fitted to the other folds
 
@@ -52,7 +53,7 @@ class ErrorModel:
             total += learned * within
             if expected:
                 beyond += expected * (clue - within)
-        total += np.maximum(beyond, np.float32(-MOST_HOPE))
+        total += np.maximum(beyond, np.float32(-self.hope))
         return np.exp(total.clip(-60, 30)) + np.float32(self.floor)
 
 
@@ -115,6 +116,7 @@ def fit_errors(
         even * mean,
         seen.min(1),
         seen.max(1),
+        0.0 if held.form == "lone" else MOST_HOPE,  # lone samples show no aliasing, and so are no harder than gaps
         1.0 if noise else widening / float(level),
         coverage,
     )

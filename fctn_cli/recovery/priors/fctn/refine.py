@@ -92,7 +92,8 @@ def _may_gain(task: Task) -> bool:
     if task.pattern == "gaps":
         # It can fit the pattern of a fine, regular mask. Samples that are hidden at random would not show that.
         may_alias = task.held.form != "gaps" and repeats(np.isfinite(task.problem.observed))
-        return not may_alias and math.prod(task.samples.values.shape[:-2]) * SMALLEST_TILE**2 <= TILE_ENTRIES
+        pictures = np.asarray(task.samples.known.any((-2, -1)))  # a lost one it would only blur
+        return not may_alias and bool(pictures.all()) and pictures.size * SMALLEST_TILE**2 <= TILE_ENTRIES
     return task.pattern == "scattered" and task.start_error > UNEXPLAINED * float(task.held.values.std())
 
 
