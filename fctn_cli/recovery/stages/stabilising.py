@@ -6,12 +6,10 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers.rarity import CLEAR, RARE, in_busy_places
-from fctn_cli.recovery.measurement.noise_models import Poisson
 from fctn_cli.recovery.measurement.sensor import Sensor
 from fctn_cli.recovery.pictures import blurred
 from fctn_cli.recovery.problem import Recovery
 
-DARK = 12  # photons: where fewer are expected, a count of zero is no outlier
 CLASS_WIDTH, MOST_CLASSES = 1.0, 64  # of like brightness, in standard deviations of the noise
 CAUTION = 10  # samples in a class, at which half of its bias is taken for real
 
@@ -31,9 +29,6 @@ def unstabilised(
     outliers, quiet = recovery.outliers, ~noisy & np.isfinite(values)
     if outliers is not None and np.sum(outliers & quiet) < RARE * quiet.sum():  # as where no picture is noisy
         outliers = outliers & (~quiet | _beyond_doubt(outliers & quiet, values - result, result, sensor.span))
-    if outliers is not None and isinstance(model, Poisson):
-        counts, expected = ((each - model.origin) / levels**2 for each in (values, result))
-        outliers = outliers & (quiet | ~((counts < 0.5) & (counts > -DARK) & (expected < DARK)))
     return replace(
         recovery.in_units(float(np.sqrt(np.mean(slope**2, dtype=np.float64)))),
         values=result,

@@ -28,7 +28,6 @@ RARE = 0.002  # a smaller share of outliers needs no mixture
 NEAR = 16  # pixels over which the local contrast is taken
 ENOUGH = 4000  # coefficients in a picture; with fewer, lower frequencies are taken too
 CELLS, FEWEST = 12, 40  # of like brightness in a picture, and the samples in one
-ROBUST_ERROR = 2.33  # √n times the relative standard error of a variance from the median deviation
 ROUNDS = 4  # of whitening; filling gaps takes three times as many
 CLIP, CLIPPED_VARIANCE = 2.5, 0.9776  # E[min(n², CLIP²)] for standard normal n
 
@@ -107,23 +106,7 @@ def _high_frequencies(sample: Array, inliers: Array, holes: Array) -> tuple[Arra
     usable &= ~blocks(holes).any(-1)
     share, means = (np.repeat(each, len(highest), 1) for each in (np.where(usable, share, np.nan), filled.mean(-1)))
     residuals = _own_parts(coefficients.reshape(len(filled), -1).astype(np.float64), share)
-    return _white_part(residuals.reshape(coefficients.shape), frequencies[highest]).reshape(means.shape), means
-
-
-def _white_part(residuals: Array, frequencies: Array) -> Array:
-    """Hide each picture's lower frequencies where they are clearly stronger than its highest: that is texture."""
-
-    def power(chosen: Array) -> tuple[Array, Array]:
-        values = residuals[..., chosen].reshape(len(residuals), -1)
-        return spread(values) ** 2, ROBUST_ERROR**2 / np.maximum(np.isfinite(values).sum(1), 1)
-
-    top = frequencies >= frequencies[0] - (residuals.shape[1] < ENOUGH / 10)
-    least, doubt = power(top)
-    for frequency in np.unique(frequencies[~top]):
-        variance, its_doubt = power(frequencies == frequency)
-        textured = variance > least * np.exp(2.5 * np.sqrt(doubt + its_doubt))
-        residuals = np.where(textured[:, None, None] & (frequencies <= frequency), np.nan, residuals)
-    return residuals
+    return residuals, means
 
 
 def _own_parts(values: Array, share: Array) -> Array:
