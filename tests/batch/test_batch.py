@@ -163,3 +163,12 @@ def test_other_schedulers_tell_the_shard_or_it_is_asked_for(cube, config, fctn, 
 @pytest.mark.parametrize("text", ["0/4", "5/4", "1/0", "2", "a/b", ""])
 def test_a_shard_out_of_range_is_refused(config, refused, text):
     assert "from 1 to N" in refused("batch", config(), "--shard", text)
+
+
+def test_a_job_with_a_file_of_noise_levels_is_done_once_until_that_changes(tmp_path, cube, config, fctn):
+    np.save(tmp_path / "level.npy", np.full(np.load(cube()).shape, 0.05))
+    jobs = config(command="robust", input="cube.npy", noise_level="level.npy", effort="fast")
+    assert "1 done" in fctn("batch", jobs).err
+    assert "1 skipped" in fctn("batch", jobs).err
+    np.save(tmp_path / "level.npy", 2 * np.load(tmp_path / "level.npy"))
+    assert "1 done" in fctn("batch", jobs).err

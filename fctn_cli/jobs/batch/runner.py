@@ -22,6 +22,8 @@ from fctn_cli.jobs.reports.summary import read_report
 from fctn_cli.jobs.single.checkpoint import unfinished
 from fctn_cli.jobs.single.claim import locked
 from fctn_cli.jobs.single.inputs import open_input
+from fctn_cli.jobs.single.instrument import psf_files
+from fctn_cli.jobs.single.noise_level import open_noise_level
 from fctn_cli.jobs.single.outputs import extra_outputs, fingerprint, report_path, side_files
 from fctn_cli.jobs.single.run import run_job
 from fctn_cli.jobs.single.settings import Settings
@@ -65,12 +67,18 @@ class DoneCheck:
         return all(path.exists() for path in outputs) and not unfinished(job.output)
 
     def _open(self, settings: Settings) -> tuple[list[Path], Header]:
-        key = repr([getattr(settings, name) for name in ("command", "input", "reference", "scale", *READING)])
+        key = repr(
+            [
+                getattr(settings, name)
+                for name in ("command", "input", "reference", "scale", "psf", "noise_level", *READING)
+            ]
+        )
         if key not in self._opened:
             with ExitStack() as stack:
                 cube = stack.enter_context((open_variables if settings.command in RESTORING else open_input)(settings))
                 others = stack.enter_context(open_truth(settings, cube)).files if settings.reference else []
-                self._opened[key] = [*cube.files, *others], cube.header
+                levels = open_noise_level(settings, cube, stack)[1]
+                self._opened[key] = [*cube.files, *others, *psf_files(settings), *levels], cube.header
         return self._opened[key]
 
 
