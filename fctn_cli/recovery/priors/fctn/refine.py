@@ -16,6 +16,7 @@ from fctn_cli.recovery.problem import State
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import warm_data_term
 from fctn_cli.recovery.tiles import Tiling
+from fctn_cli.recovery.validation.stacking import best_mix
 from fctn_cli.recovery.validation.stopping import follow
 from fctn_cli.tensor.unfoldings import noise_norm
 
@@ -26,6 +27,7 @@ TILE_ENTRIES = 150_000  # larger tiles see more structure, and their eigenproble
 SMALLEST_TILE = 24  # pixels along a side
 MOST_STEPS, PATIENCE = 150, 6
 ASKED_SHARE = 0.25  # the least of the result that it makes, if the user asked for it
+DENSE = 0.6  # the share of exact samples, from which little but fine detail is left to fill
 UNEXPLAINED = 0.7  # of the samples' standard deviation
 
 
@@ -33,7 +35,7 @@ def _fit(task: Task) -> Fit:
     """Held-out samples in the tile where the start errs most set the strength and the number of steps."""
     assert task.start is not None
     start, method, error = task.start, task.method, task.start_error
-    price = method.effort.price / 2  # in dB, of a step
+    price = method.effort.price / 2 * min(max(start.size / TILE_ENTRIES / 1.5, 1), 2)  # dB, that a step must gain
     solver = "exact" if method.solver == "auto" else method.solver
 
     def iterates(task: Task, region: Region, strength: float) -> Iterator[Array]:
@@ -51,16 +53,18 @@ def _fit(task: Task) -> Fit:
         region = max(_tiling(task).regions, key=lambda tile: losses[tile[-2:]].sum())
         held = task.held.within(region, start.shape)[0]
 
-        def gain_and_steps(strength: float) -> tuple[float, float, int]:
+        def best_recipe(strength: float) -> tuple[float, float, int]:
             guesses = (estimate.ravel()[held.index] for estimate in iterates(task, region, strength))
-            residuals, gain = follow(held, guesses, [start[region].ravel()[held.index]], price, PATIENCE)
-            return gain, strength, len(residuals)
+            before = start[region].ravel()[held.index]
+            residuals = follow(held, guesses, [before], price, PATIENCE)[0]
+            gains = (best_mix(held, [held.values - before, residual])[1] for residual in residuals)
+            return max((gain - price * steps, strength, steps) for steps, gain in enumerate(gains, 1))
 
-        return {"recipe": np.array(max(each(gain_and_steps, STRENGTHS)))}
+        return {"recipe": np.array(max(each(best_recipe, STRENGTHS)))}
 
     task.monitor.advance("trial", 0)
-    gain, strength, steps = task.monitor.once("trial", tune)["recipe"].tolist()
-    if gain < price * steps and not method.asks_for_admm:
+    profit, strength, steps = task.monitor.once("trial", tune)["recipe"].tolist()
+    if profit <= 0 and not method.asks_for_admm:
         return Fit({})
 
     def on_all_tiles(task: Task) -> State:
@@ -85,7 +89,7 @@ def _may_gain(task: Task) -> bool:
     """Whether it is worth a trial unasked.
 
     In gaps, the other priors often stop short of what many pictures show together. Among scattered samples they do as
-    well in a fraction of the time, unless the scene is not smooth, and they explain little.
+    well in a fraction of the time, unless the samples are dense, or the scene is not smooth and they explain little.
     """
     if task.method.asks_for_admm or not (task.method.effort.refines and task.held.validates):
         return False
@@ -94,7 +98,8 @@ def _may_gain(task: Task) -> bool:
         may_alias = task.held.form != "gaps" and repeats(np.isfinite(task.problem.observed))
         pictures = np.asarray(task.samples.known.any((-2, -1)))  # a lost one it would only blur
         return not may_alias and bool(pictures.all()) and pictures.size * SMALLEST_TILE**2 <= TILE_ENTRIES
-    return task.pattern == "scattered" and task.start_error > UNEXPLAINED * float(task.held.values.std())
+    dense = not task.samples.noise and task.samples.weight.mean() > DENSE
+    return task.pattern == "scattered" and bool(dense or task.start_error > UNEXPLAINED * task.held.values.std())
 
 
 ROWS = (
