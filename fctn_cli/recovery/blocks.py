@@ -16,7 +16,7 @@ from fctn_cli.recovery.tiles import Tiling
 
 # Peak working memory for each entry, measured at the worst sampling rate, with a tenth to spare.
 PAPER_BYTES = 190
-OUTLIER_BYTES = 55  # on top of the estimators' own
+OUTLIER_BYTES = 55  # on top of the priors' own
 TABLE_BYTES = 48  # for each pair of positions along the longest axis past rows and columns: its basis, and the like
 # The default method gains nothing from larger blocks, and its transforms cost more for each entry.
 MOST_ENTRIES, LONGEST_SIDE, USEFUL_SIDE = 1 << 23, 640, 96

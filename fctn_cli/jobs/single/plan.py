@@ -17,9 +17,9 @@ from fctn_cli.recovery.tiles import Tiling
 from fctn_cli.resources import BASE_BYTES, available_cpus, available_memory, patch_entries
 
 HIGHEST_ORDER = 6
-LATE_BYTES = 130 << 20  # numba, OpenCV and SciPy, which only some estimators load
+LATE_BYTES = 130 << 20  # numba, OpenCV and SciPy, which only some priors load
 COMPILER_BYTES = 80 << 20  # on top of those, in a run that finds no compiled code in the cache
-USEFUL_ROOM = 80 << 20  # smaller blocks lose about as much quality as those estimators gain
+USEFUL_ROOM = 80 << 20  # smaller blocks lose about as much quality as those priors gain
 LEAST_ROOM = 32 << 20  # for blocks, where the late libraries are needed and do not fit beside USEFUL_ROOM
 SPARE_SHARE = 0.1  # of the memory, for further threads
 THREAD_BYTES = 32 << 20  # the tiles that each further thread works on
@@ -30,7 +30,7 @@ ERROR_BYTES = 16  # for each entry of a standard error, and of the copy that is 
 @dataclass(frozen=True)
 class Plan:
     tiling: Tiling
-    method: Method  # the one that was asked for, less the estimators whose libraries do not fit
+    method: Method  # the one that was asked for, less the priors whose libraries do not fit
     threads: int
     memory: int  # the bytes that the job is allowed
     room: int  # the bytes that blocks may take

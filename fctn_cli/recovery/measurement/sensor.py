@@ -35,7 +35,7 @@ class Sensor:
         return bool(self.noisy.any()) and (self.exact or type(self.noise) is not Gaussian)
 
     def prepared(self, values: Array) -> Array:
-        """`values` as the estimators will see them."""
+        """`values` as the priors will see them."""
         values = mended(values, self.lines, self.span)
         return self.noise.stabilised(values, self.levels.astype(values.dtype)) if self.transforms else values
 

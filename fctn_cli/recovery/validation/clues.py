@@ -35,7 +35,7 @@ WITHOUT_RESIDUALS = {
 class Clues:
     """Quantities at each entry of `estimate`, most of them logarithms of local variances.
 
-    `residuals`, if an estimator has them, are those of the samples about its trend. `prior` has the coefficients that
+    `residuals`, if there was a regression, are those of the samples about it. `prior` has the coefficients that
     are expected of the clues in the logarithm of the error's variance.
     """
 

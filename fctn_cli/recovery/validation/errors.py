@@ -2,7 +2,7 @@
 
 The logarithm of the variance is linear in the clues of `clues.py`: multiplicative heteroscedasticity (Harvey, 1976).
 A factor then makes ±1.96 standard errors hold 95% of the errors, as in normalised conformal prediction (Lei et al.,
-2018). The model knows nothing of the estimators, so it serves any mix of them, under any pattern of missing entries.
+2018). The model knows nothing of the priors, so it serves any mix of them, under any pattern of missing entries.
 """
 
 from collections.abc import Sequence

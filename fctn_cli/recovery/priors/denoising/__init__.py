@@ -1,1 +1,1 @@
-"""Estimators for dense noise: sliding cosine transforms for a first estimate, and then groups of similar patches."""
+"""Priors for dense noise: sliding cosine transforms for a first estimate, and then groups of similar patches."""

@@ -1,1 +1,1 @@
-"""Estimators for connected gaps, such as clouds, stripes and lost frames."""
+"""Priors for connected gaps, such as clouds, stripes and lost frames."""

@@ -1,4 +1,4 @@
-"""The group estimator's row in the table of priors."""
+"""The group prior's row in the table of priors."""
 
 import math
 from collections.abc import Iterator

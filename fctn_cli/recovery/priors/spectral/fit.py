@@ -109,7 +109,7 @@ def fit_whole(
         likelihood.sigma**2 if likelihood.sigma else min(likelihood.step**2 / 6, variance),
     )
     errors: list[float] = []
-    # A known noise level leaves little to learn, and another estimator makes the result.
+    # A known noise level leaves little to learn, and another prior makes the result.
     steps = effort.spectral_steps // (3 if likelihood.sigma else 1) + (OUTLIER_STEPS if mixture else 0)
     for step in range(LONGEST * steps):
         may_stop = step >= steps and step % 2 == 0 and not (mixture and mixture.growing)
