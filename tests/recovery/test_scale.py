@@ -29,6 +29,14 @@ def test_skewed_data_is_restored_on_a_log_scale():
     assert chosen.values.min() > 0 <= linear.values.min()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_peaks_do_not_decide_the_scale(seed):
+    shape = (48, 48, 16)
+    truth = 10 ** (0.55 * field((48, 48, 1), (5, 5, 0), 1) + 0.35 * field(shape, (3, 3, 1.5), 2))
+    clear = field(shape, (5, 5, 0), 3) > 0
+    assert fctn_cli.restore(truth, clear, error=False, effort="fast", seed=seed).report["scale"] == "log"
+
+
 def test_symmetric_data_is_not():
     assert fctn_cli.restore(LOGS - LOGS.min() + 0.01, ~CLOUDS, error=False, effort="fast").report["scale"] == "linear"
 

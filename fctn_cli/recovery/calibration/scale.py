@@ -86,7 +86,11 @@ def _skewness(values: Array) -> float:
 
 
 def _trial(window: Array, axes: tuple[Axis, ...], method: Method) -> dict[str, float]:
-    """The first prior's mean absolute error on held-out samples under each scale, or nothing if there are too few."""
+    """The first prior's error on held-out samples under each scale, or nothing if there are too few.
+
+    It is the mean absolute error of the square roots, which lie halfway between the two scales. That of the values
+    themselves would hang on a few peaks.
+    """
     pictures = np.ascontiguousarray(np.moveaxis(window, (0, 1), (-2, -1)))
     known, rng = np.isfinite(pictures), np.random.default_rng(method.seed)
     has_gaps, quick = find_holes(known).any(), Method(effort=EFFORTS["fast"], seed=method.seed)
@@ -106,6 +110,6 @@ def _trial(window: Array, axes: tuple[Axis, ...], method: Method) -> dict[str, f
             fit = fit_whole(values, index, Likelihood(), quick.effort, None, lambda done: None)
             estimate = fit.levels.apply(fit.estimate)
         guesses = scale.backward(low + (high - low) * estimate.ravel()[index].clip(0, 1).astype(np.float64))
-        return float(np.abs(guesses - pictures.ravel()[index]).mean())
+        return float(np.abs(np.sqrt(guesses.clip(0)) - np.sqrt(pictures.ravel()[index])).mean())
 
     return dict(zip(("linear_error", "log_error"), each(error, (Scale(), LogScale())), strict=True))
