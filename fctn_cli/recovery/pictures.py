@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.parallel import PIECE_ENTRIES, in_pieces
 
 
 def seen_pixels(known: Array) -> Array:
@@ -18,6 +19,14 @@ def blurred(pictures: Array, *spacings: int) -> Array:
     Spacings 1, 2, 4, … approach a Gaussian whose variance is half the sum of their squares. At an edge, a pixel
     stands in for the neighbour that it lacks.
     """
+    if spacings and pictures.ndim > 2 and pictures.size > 2 * PIECE_ENTRIES:  # a few pictures at a time stay in cache
+        stack = pictures.reshape(-1, *pictures.shape[-2:])
+        parts = in_pieces(lambda part: _blurred(stack[part], spacings), len(stack), stack[0].size)
+        return np.concatenate(parts).reshape(pictures.shape)
+    return _blurred(pictures, spacings)
+
+
+def _blurred(pictures: Array, spacings: tuple[int, ...]) -> Array:
     for spacing in spacings:
         for axis in (-2, -1):
             if spacing < pictures.shape[axis]:

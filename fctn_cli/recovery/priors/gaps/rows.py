@@ -79,9 +79,12 @@ def _along_axis(task: Task) -> Fit:
             np.moveaxis(each, axis, -3) for each in (task.start.copy(), task.samples.values, task.samples.known)
         )
         positions = task.problem.axes[axis].positions(values.shape[-3])
-        for line in map(tuple, np.argwhere(task.pictures.any(axis))):
+
+        def along(line: tuple[int, ...]) -> None:
             filled = linear_fill(np.where(known[line], values[line], np.nan), 0, positions)
             np.copyto(estimate[line], filled, where=np.isfinite(filled))
+
+        list(each(along, map(tuple, np.argwhere(task.pictures.any(axis)))))
         return {"linear": np.moveaxis(estimate, -3, axis)}
 
     return Fit(fill(task), fill, {"axis": task.problem.origin[axis]})
