@@ -73,12 +73,17 @@ def _fill(task: Task, place: int) -> State:
     return {NAME: from_clip(clip, place, task.samples.values.shape) - task.level}
 
 
-def _role(task: Task) -> str | None:
-    place = video_axis(task)
-    return None if place is None else task.problem.axes[place].role
+def _lost(task: Task) -> str | None:
+    """In what could be a video: "parts" of frames, whole "frames", or whole slices that were guessed to be "bands"."""
+    if (place := video_axis(task)) is None:
+        return None
+    if task.samples.known.any((-2, -1)).all():
+        return "parts"
+    return "bands" if task.problem.axes[place].role == "band" else "frames"
 
 
-# A blend of a moved and an unmoved fill would show things twice. So the flow takes all if it wins, and else nothing.
-FRAMES = Prior(NAME, 2, lambda task: _role(task) not in (None, "band"), _fit, (), 120, screened=True, least_share=1)
-# What was guessed to be bands may be frames. Real bands differ in brightness, which a flow can mimic a little.
-ROWS = (FRAMES, replace(FRAMES, applies=lambda task: _role(task) == "band", cost=20))
+PARTS = Prior(NAME, 2, lambda task: _lost(task) == "parts", _fit, (), 120, cost=2)
+# A whole frame that blends a moved and an unmoved fill shows things twice. So there the flow takes all or nothing.
+FRAMES = Prior(NAME, 2, lambda task: _lost(task) == "frames", _fit, (), 120, screened=True, least_share=1)
+# Real bands differ in brightness, which a flow can mimic a little.
+ROWS = (PARTS, FRAMES, replace(FRAMES, applies=lambda task: _lost(task) == "bands", cost=20))
