@@ -90,3 +90,9 @@ def test_bad_tubes_under_strong_noise_in_a_dark_scene_are_not_taken_for_photon_n
     truth = TRUTH**6
     observed = Degraded(truth, 0, 1, Degradation(outlier_rate=0.3, tubes=True, uniform=True, sigma=0.1))[()]
     assert psnr(truth, fctn_cli.robust(observed, outliers="tube")) > 30
+
+
+def test_bad_tubes_in_a_dark_scene_are_not_taken_for_speckle():
+    truth = scene((48, 48, 4, 5)) ** 5
+    observed = Degraded(truth, 0, 1, Degradation(outlier_rate=0.1, uniform=True, tubes=True))[()]
+    assert psnr(truth, fctn_cli.robust(observed, outliers="tube", effort="fast")) > 40

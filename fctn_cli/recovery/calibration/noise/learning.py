@@ -40,7 +40,7 @@ def learn_sensor(
     with journal.stage("faulty lines"):
         lines = find_lines(observed, low, sampler.high) if likelihood.lines else Lines.none(observed.shape)
     with journal.stage("noise model"):
-        measured = measure(replace(sampler, lines=lines), name, likelihood.white)
+        measured = measure(replace(sampler, lines=lines), name, likelihood.white, likelihood.outliers == "tube")
     journal.options_read += ["noise", "lines"]
     journal.figures["lines"] = lines.listed(unit)
     if measured.fitted is None:

@@ -37,13 +37,18 @@ class Measured:
         return replace(self, table=table, fitted=fit_noise(table, name) if table.variances.any() else None)
 
 
-def measure(sampler: Sampler, name: str, white: bool = False) -> Measured:
-    """`name` is a family of noise models, or "auto". With `white`, whatever is correlated between pixels is scene."""
+def measure(sampler: Sampler, name: str, white: bool = False, tubes: bool = False) -> Measured:
+    """`name` is a family of noise models, or "auto". With `white`, whatever is correlated between pixels is scene.
+
+    Bad `tubes` in a dark scene are both its brightest and its roughest places, and so would pass for speckle.
+    """
     measured = _tabulate(sampler, probe_noise)
     # Errors of prediction and missed outliers would pass for noise that grows with the signal.
     measured = measured.refitted(Gaussian.name if name == "auto" and not measured.dense else name)
     if measured.fitted and not measured.clean:
         measured = _as_skewed_noise(sampler, name) or measured
+    if tubes and name == "auto" and measured.fitted and isinstance(measured.fitted.model, Speckle):
+        measured = measured.refitted(Poisson.name)
     if measured.fitted and isinstance(measured.fitted.model, Speckle) and measured.dense:
         measured = _on_logarithms(sampler, measured)
     if white:
