@@ -193,3 +193,17 @@ def test_noise_in_blocks_is_removed_as_it_is_here(tmp_path, fctn, client, kind):
     assert report["blocks"] >= 4
     assert psnr(truth, np.load(tmp_path / "there.npy")) > psnr(truth, noisy) + 7
     assert (report["noise_model"] == "poisson") == bool(report["lines"]) == (kind == "photons and stripes")
+
+
+def test_a_cloud_across_blocks_is_removed_as_it_is_here(tmp_path, fctn, client):
+    truth = scene((80, 80, 1)) + 0.05 * scene((80, 80, 10), 1) + np.random.default_rng(0).normal(0, 0.003, (80, 80, 10))
+    cloudy = truth.copy()
+    cloudy[25:55, 20:60, 4] += 0.8
+    np.save(tmp_path / "in.npy", cloudy.astype(np.float32))
+    job = ["robust", tmp_path / "in.npy", "--outliers", "regions", "--axes", "YXT", "--effort", "fast"]
+    job += ["--max-memory", "150M"]
+    assert fctn(*job, "-o", tmp_path / "here.npy").code == 0
+    assert fctn(*job, "-o", tmp_path / "there.npy", "--scheduler", client.scheduler.address).code == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "there.npy"), np.load(tmp_path / "here.npy"))
+    assert json.loads((tmp_path / "there.npy.json").read_text())["blocks"] > 1
+    assert np.abs(np.load(tmp_path / "there.npy") - truth)[..., 4].max() < 0.05
