@@ -21,23 +21,33 @@ def blurred(pictures: Array, *spacings: int) -> Array:
     """
     if spacings and pictures.ndim > 2 and pictures.size > 2 * PIECE_ENTRIES:  # a few pictures at a time stay in cache
         stack = pictures.reshape(-1, *pictures.shape[-2:])
-        parts = in_pieces(lambda part: _blurred(stack[part], spacings), len(stack), stack[0].size)
-        return np.concatenate(parts).reshape(pictures.shape)
+        out = np.empty(stack.shape, np.result_type(stack, np.float32))
+        in_pieces(lambda part: np.copyto(out[part], _blurred(stack[part], spacings)), len(stack), 2 * stack[0].size)
+        return out.reshape(pictures.shape)
     return _blurred(pictures, spacings)
 
 
 def _blurred(pictures: Array, spacings: tuple[int, ...]) -> Array:
-    for spacing in spacings:
-        for axis in (-2, -1):
-            if spacing < pictures.shape[axis]:
-                total = pictures + pictures
-                lines, sums = pictures.swapaxes(0, axis), total.swapaxes(0, axis)
-                sums[spacing:] += lines[:-spacing]
-                sums[:spacing] += lines[:spacing]
-                sums[:-spacing] += lines[spacing:]
-                sums[-spacing:] += lines[-spacing:]
-                total *= np.float32(0.25)
-                pictures = total
+    steps = [(spacing, axis) for spacing in spacings for axis in (-2, -1) if spacing < pictures.shape[axis]]
+    if not steps:
+        return pictures
+    pictures = np.multiply(pictures, np.float32(0.25 ** len(steps)), order="C")
+    pairs, total = np.empty(pictures.size, pictures.dtype), np.empty_like(pictures)
+    for spacing, axis in steps:
+        # (1, 2, 1) is (1, 1) twice. That runs over the flat array, which is fastest, and the edges are mended after.
+        flat, shift, length = (
+            pictures.ravel(),
+            spacing * (pictures.shape[-1] if axis == -2 else 1),
+            pictures.shape[axis],
+        )
+        sums = np.add(flat[:-shift], flat[shift:], out=pairs[:-shift])
+        np.add(sums[:-shift], sums[shift:], out=total.ravel()[shift:-shift])
+        lines, out, edge = pictures.swapaxes(0, axis), total.swapaxes(0, axis), min(spacing, length - spacing)
+        out[:edge] = 3 * lines[:edge] + lines[spacing : spacing + edge]
+        out[-edge:] = 3 * lines[-edge:] + lines[-edge - spacing : -spacing]
+        if edge < spacing:
+            out[edge:spacing] = 4 * lines[edge:spacing]
+        pictures, total = total, pictures
     return pictures
 
 

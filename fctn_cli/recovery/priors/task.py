@@ -56,11 +56,11 @@ class Task:
 
     def residuals(self, trend: Trend) -> Array:
         """Those of the samples about the `trend` and their picture's mean; 0 in pictures that were not regressed."""
-        weight = self.samples.weight * trend.fitted.reshape(*trend.values.shape[:-2], 1, 1)
-        residuals = (self.samples.values - trend.values) * weight
-        return residuals - weight * (
-            residuals.sum((-2, -1), keepdims=True) / np.maximum(weight.sum((-2, -1), keepdims=True), 1)
-        )
+        residuals = np.zeros(trend.values.shape, np.float32)
+        for at in map(tuple, np.argwhere(trend.fitted.reshape(trend.values.shape[:-2]))):
+            weight, departure = self.samples.weight[at], self.samples.values[at] - trend.values[at]
+            residuals[at] = weight * (departure - np.vdot(departure, weight) / max(weight.sum(), 1))
+        return residuals
 
     @property
     def start_error(self) -> float:

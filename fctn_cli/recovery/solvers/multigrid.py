@@ -9,7 +9,7 @@ kernels that call kernels, it takes twice as long to compile, since numba compil
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -33,28 +33,38 @@ index = np.uint64  # numba tests a signed index for being negative
 
 def solve(diagonal: Array, target: Array, edges: Array, stiffness: float, steps: int) -> Array:
     """Take `steps` steps on each grid. `edges` has L's weights along rows, along columns, and along ↘ and ↙."""
-    shapes = [diagonal.shape]
+    (layout, size), (height, width) = _grids(diagonal.shape), diagonal.shape
+    memory = np.zeros(size, np.float32)
+    finest = memory[: PLANES * (height + 2) * (width + 2)].reshape(PLANES, height + 2, -1)[:, 1:-1, 1:-1]
+    finest[DIAGONAL], finest[TARGET] = diagonal, target
+    # L scales as 1 / spacing², and a coarse cell has four times the area: so L stays, and L² falls to a quarter.
+    stiffnesses = (stiffness / 4.0 ** np.arange(len(layout))).astype(np.float32)
+    greatest = 4 * max(edges[0] + edges[1], max(edges[:2]) + edges[2] + edges[3])  # of L's eigenvalues
+    bounds = (greatest + stiffnesses * greatest**2).astype(np.float32)
+    bounds[-1] = 0  # one pixel has no neighbours
+    scratch = np.zeros((2, 2 * width + 8), np.float32)
+    _run(*_passes(len(layout), steps), memory, layout, np.array(edges, np.float32), stiffnesses, bounds, *scratch)
+    return finest[SOLUTION]
+
+
+@lru_cache(maxsize=8)
+def _grids(shape: tuple[int, ...]) -> tuple[Array, int]:
+    """Each grid's place in memory, height and width, with its border; and the memory that all take."""
+    shapes = [shape]
     while max(shapes[-1]) > 1:
         shapes.append(tuple((length + 1) // 2 for length in shapes[-1]))
     padded: Array = np.array(shapes) + 2
     ends = np.cumsum(PLANES * padded.prod(1))
-    memory, layout = np.zeros(ends[-1], np.float32), np.column_stack([np.append(0, ends[:-1]), padded])
-    finest = memory[: ends[0]].reshape(PLANES, *padded[0])[:, 1:-1, 1:-1]
-    finest[DIAGONAL], finest[TARGET] = diagonal, target
-    # L scales as 1 / spacing², and a coarse cell has four times the area: so L stays, and L² falls to a quarter.
-    stiffnesses = (stiffness / 4.0 ** np.arange(len(shapes))).astype(np.float32)
-    greatest = 4 * max(edges[0] + edges[1], max(edges[:2]) + edges[2] + edges[3])  # of L's eigenvalues
-    bounds = (greatest + stiffnesses * greatest**2).astype(np.float32)
-    bounds[-1] = 0  # one pixel has no neighbours
-    scratch = np.zeros((2, 2 * padded[0, 1] + 4), np.float32)
-    _run(*_passes(len(shapes), steps), memory, layout, np.array(edges, np.float32), stiffnesses, bounds, *scratch)
-    return finest[SOLUTION]
+    return np.column_stack([np.append(0, ends[:-1]), padded]), int(ends[-1])
 
 
 @cache
 def _passes(levels: int, steps: int) -> tuple[Array, Array]:
     """The whole method: for each pass its kind, grids and planes, and its two factors."""
-    table = np.array([*_systems(levels), *_full_multigrid(levels, steps)])
+    tables = [np.array([*_systems(levels)])]
+    for level in reversed(range(levels)):
+        tables += [np.array([*_start(level, levels)]), *[_step(level, levels)] * steps]
+    table = np.concatenate(tables)
     return table[:, :-2].astype(np.int64), table[:, -2:].astype(np.float32)
 
 
@@ -73,21 +83,27 @@ def _systems(levels: int) -> Iterator[Pass]:
         yield _pass(DAMP, level, DAMPING, DIAGONAL)
 
 
-def _full_multigrid(levels: int, steps: int) -> Iterator[Pass]:
-    for level in reversed(range(levels)):
-        if level + 1 < levels:
-            yield _pass(INTERPOLATE, level, SOLUTION, SOLUTION, source=1)
-        yield _pass(JUMP, level, SOLUTION, DAMPING, TARGET, DIAGONAL)
-        yield from _apply(level, SOLUTION, RESIDUAL)
-        yield _pass(SUBTRACT, level, RESIDUAL, TARGET)
-        for _ in range(steps):
-            yield from _v_cycle(level, levels)
-            yield _pass(DOT, level, RESIDUAL, CORRECTION)
-            yield _pass(TURN, level, DIRECTION, CORRECTION)
-            yield from _apply(level, DIRECTION, IMAGE)
-            yield _pass(DOT, level, DIRECTION, IMAGE)
-            yield _pass(MOVE, level, SOLUTION, DIRECTION)
-            yield _pass(MOVE, level, RESIDUAL, IMAGE, share=-1)
+def _start(level: int, levels: int) -> Iterator[Pass]:
+    """A grid's first solution, from the coarser one's, and its residual."""
+    if level + 1 < levels:
+        yield _pass(INTERPOLATE, level, SOLUTION, SOLUTION, source=1)
+    yield _pass(JUMP, level, SOLUTION, DAMPING, TARGET, DIAGONAL)
+    yield from _apply(level, SOLUTION, RESIDUAL)
+    yield _pass(SUBTRACT, level, RESIDUAL, TARGET)
+
+
+@cache
+def _step(level: int, levels: int) -> Array:
+    """The passes of one step of the conjugate gradients."""
+    return np.array([
+        *_v_cycle(level, levels),
+        _pass(DOT, level, RESIDUAL, CORRECTION),
+        _pass(TURN, level, DIRECTION, CORRECTION),
+        *_apply(level, DIRECTION, IMAGE),
+        _pass(DOT, level, DIRECTION, IMAGE),
+        _pass(MOVE, level, SOLUTION, DIRECTION),
+        _pass(MOVE, level, RESIDUAL, IMAGE, share=-1),
+    ])  # fmt: skip
 
 
 def _v_cycle(level: int, levels: int) -> Iterator[Pass]:

@@ -6,7 +6,7 @@ linear system (Lindgren, Rue and Lindström, 2011). The parameters come from the
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -20,7 +20,7 @@ DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 LAGS = (DISTANCES[:, None, None] * DIRECTIONS).reshape(-1, 2)
 # Kriging depends most on the variogram near 0 (Stein, 1999), so the longer lags count for little beside the range.
 LAG_WEIGHTS = np.repeat([1, 1, 0.5, 0.1, 0.02, 0], len(DIRECTIONS))
-ENOUGH_PAIRS = 600  # for each pixel of a lag's length: with this many, it has half of its weight
+ENOUGH_PAIRS = 600 * np.repeat(DISTANCES, len(DIRECTIONS))  # with this many, a lag has half of its weight
 FEWEST_PAIRS = 30
 VARIOGRAM_SAMPLES = 10_000  # rows are skipped beyond this many
 SILL = 0.9  # the range is the distance at which the semivariance reaches this share of the variance
@@ -55,19 +55,29 @@ def krige(picture: Array, weight: Array, steps: int) -> tuple[Array, Field]:
 
 def _trend(picture: Array, weight: Array) -> Array:
     """The least-squares plane, shrunk toward the mean, and level beyond the values that it takes among the samples."""
-    in_rows, in_columns = weight.sum(1, dtype=np.float64), weight.sum(0, dtype=np.float64)
-    rows, columns = (np.arange(len(n)) - np.average(np.arange(len(n)), weights=n) for n in (in_rows, in_columns))
-    mean = np.float32(np.vdot(picture, weight) / in_rows.sum())
+    rows, columns = map(_powers, picture.shape)
+    (count, x, xx), (y, xy, _), (yy, _, _) = (rows @ weight @ columns.T).tolist()
+    mean = float(np.vdot(picture, weight)) / count
     centred = (picture - mean) * weight
-    shear = rows @ (weight @ columns.astype(np.float32))
-    moments = np.array([[in_rows @ rows**2 + 1, shear], [shear, in_columns @ columns**2 + 1]])
-    products = np.array([rows @ centred.sum(1), columns @ centred.sum(0)])
-    slopes = np.linalg.solve(moments + 1e-5 * np.diag(np.diag(moments)), products)
-    explained = max(slopes @ products, 0)
-    slopes *= explained / (explained + TREND_DOUBT * max(np.vdot(centred, centred) - explained, 0) + 1e-30)
-    plane = (slopes[0] * rows).astype(np.float32)[:, None] + (slopes[1] * columns).astype(np.float32)
+    (total, on_x), (on_y, _) = (rows[:2] @ centred @ columns[:2].T).tolist()
+    # The normal equations about the samples' centre, in plain numbers: numpy would take longer to start than to solve.
+    x, y = x / count, y / count
+    xx, yy, xy = (xx - count * x * x + 1) * (1 + 1e-5), (yy - count * y * y + 1) * (1 + 1e-5), xy - count * x * y
+    on_x, on_y, determinant = on_x - total * x, on_y - total * y, xx * yy - xy**2
+    across, down = (yy * on_x - xy * on_y) / determinant, (xx * on_y - xy * on_x) / determinant
+    explained = max(across * on_x + down * on_y, 0)
+    kept = explained / (explained + TREND_DOUBT * max(float(np.vdot(centred, centred)) - explained, 0) + 1e-30)
+    plane = (kept * down * (rows[1] - y)).astype(np.float32)[:, None] + (kept * across * (columns[1] - x)).astype(
+        np.float32
+    )
     at_samples = plane * weight
     return np.asarray(plane.clip(at_samples.min(), at_samples.max()) + mean)
+
+
+@lru_cache(maxsize=8)
+def _powers(length: int) -> Array:
+    """1, the position and its square."""
+    return np.arange(length, dtype=np.float64) ** np.arange(3)[:, None]
 
 
 def fit_field(centred: Array, weight: Array) -> Field:
@@ -75,7 +85,7 @@ def fit_field(centred: Array, weight: Array) -> Field:
     count = float(weight.sum())
     squares, pairs = np.zeros((2, len(LAGS)))
     _squared_differences(centred, weight, LAGS, int(count // VARIOGRAM_SAMPLES) | 1, squares, pairs)
-    trust = LAG_WEIGHTS * pairs / (pairs + ENOUGH_PAIRS * np.repeat(DISTANCES, len(DIRECTIONS)))
+    trust = LAG_WEIGHTS * pairs / (pairs + ENOUGH_PAIRS)
     if pairs @ LAG_WEIGHTS < FEWEST_PAIRS or not squares.any():
         return Field()
     variance = float(np.vdot(centred * weight, centred)) / count
@@ -86,7 +96,7 @@ def fit_field(centred: Array, weight: Array) -> Field:
     trust = (trust / trust.sum()).astype(np.float32)
     seen = np.log((squares + 1e-6 * squares.max()) / (pairs + 1e-9)).astype(np.float32)
     seen -= seen @ trust
-    misfit = squared @ trust - (variograms @ trust) ** 2 - 2 * (variograms @ (trust * seen))
+    misfit = trust @ squared - (trust @ variograms) ** 2 - (2 * trust * seen) @ variograms
     stiffness, nugget, *edges = parameters[misfit.argmin()].tolist()
     return Field(reach, stiffness, nugget, tuple(edges))
 
@@ -111,7 +121,7 @@ def _squared_differences(picture: Array, weight: Array, lags: Array, stride: int
 
 @cache
 def _variograms(reach: int) -> tuple[Array, Array, Array]:
-    """For each field of that range: its stiffness, nugget and edges; its log semivariance at LAGS; and their squares.
+    """For each field of that range: its stiffness, nugget and edges. Then LAGS × fields: log semivariance, and square.
 
     γ(h) = nugget + ∫ (1 − cos k·h) / (1/range² + λ(k) + stiffness·λ(k)²) dk / 4π², where λ is the Laplacian's symbol.
     """
@@ -122,7 +132,7 @@ def _variograms(reach: int) -> tuple[Array, Array, Array]:
         for nugget in np.array(NUGGETS) * smooth[0, 0]:
             parameters.append(np.column_stack([np.tile((stiffness, nugget), (len(edges), 1)), edges]))
             variograms.append(np.log(smooth + nugget))
-    table = np.concatenate(variograms, dtype=np.float32)
+    table = np.concatenate(variograms, dtype=np.float32).T.copy()
     return np.concatenate(parameters), table, table**2
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.measurement.mask import nearest_known
 
 PIXELS = 1 << 15  # of a line, that covariances are measured on
@@ -19,9 +20,15 @@ def steps_along(axis: Axis, length: int) -> Array:
     return positions / np.median(np.diff(positions)) if length > 1 else positions
 
 
-def linear_fill(observed: Array, axis: int, positions: Array | None = None) -> Array:
-    """Interpolate along `axis`, and hold the values at its ends. Lines without a sample stay missing."""
-    here, before, after = (at.clip(0, observed.shape[axis] - 1) for at in nearest_known(np.isfinite(observed), axis))
+def linear_fill(observed: Array, axis: int, positions: Array | None = None, only: Array | None = None) -> Array:
+    """Interpolate along `axis`, and hold the values at its ends. Lines without a sample stay missing.
+
+    The result may have `only` some of the slices along the axis.
+    """
+    places: tuple[Array, ...] = nearest_known(np.isfinite(observed), axis)
+    if only is not None:
+        places = tuple(at.compress(only, axis % observed.ndim - observed.ndim) for at in places)
+    here, before, after = (at.clip(0, observed.shape[axis] - 1) for at in places)
     low, high = (np.take_along_axis(observed, at, axis) for at in (before, after))
     if positions is not None:
         here, before, after = positions[here], positions[before], positions[after]
@@ -81,5 +88,6 @@ def linear_slices(values: Array, along: int, positions: Array, kept: Array) -> A
     """The slices that are not `kept`, by linear interpolation along the axis numbered `along`."""
     _, before, after = (at[~kept] for at in nearest_known(kept, 0))
     share = (positions[~kept] - positions[before]) / np.where(after > before, positions[after] - positions[before], 1)
-    low, high = values.take(before, along), values.take(after, along)
-    return low + (high - low) * share.astype(np.float32).reshape(-1, *[1] * (values.ndim - 1 - along))
+    ends = (values.swapaxes(0, along)[at].swapaxes(0, along) for at in (before, after))
+    shares = share.astype(np.float32).reshape(-1, *[1] * (values.ndim - 1 - along))
+    return entrywise(lambda low, high, share: low + (high - low) * share, *ends, shares)

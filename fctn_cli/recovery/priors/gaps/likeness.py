@@ -10,6 +10,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.compiled import vector_kernel
 from fctn_cli.parallel import each
+from fctn_cli.recovery.calibration.medians import middle
 from fctn_cli.recovery.priors.gaps.field import krige
 from fctn_cli.recovery.priors.task import Fit, Prior, Task
 from fctn_cli.recovery.problem import State
@@ -19,24 +20,25 @@ FERNS, DEPTH = 10, 12
 PARENT_SAMPLES = np.float32(12)  # a cell's mean is shrunk toward its parent's, which counts as this many samples
 SURVEYED, BINS = 2048, 16  # the samples that tell how much a trait explains, and the ranges of its values
 STEPS = 3  # of the multigrid solver
+index = np.uint64  # numba tests a signed index for being negative
 
 
-def like_pixels(residual: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
-    """For each pixel, the mean `residual` of other, like pixels. `traits` is traits × pixels."""
-    relevance = _explained(residual, weight, traits, rng)
-    asked = rng.choice(len(traits), (FERNS, DEPTH), p=relevance / relevance.sum())
-    cuts = np.median(traits[asked[..., None], rng.integers(traits.shape[1], size=(FERNS, DEPTH, 3))], -1)
-    means = np.zeros(residual.shape, np.float32)
-    scratch = np.empty(means.size, np.uint16), *np.empty((2, 2 << DEPTH), np.float32)
-    _add_cell_means((residual * weight).ravel(), weight.ravel(), traits, asked, cuts, means.ravel(), *scratch)
+def like_pixels(pictures: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
+    """For each pixel of each of the `pictures`, its mean at other, like pixels. `traits` is traits × pixels."""
+    means = np.zeros(pictures.shape, np.float32)
+    scratch = np.empty(weight.size, np.uint16), *np.empty((2, 2 << DEPTH), np.float32)
+    for values, relevance, out in zip(pictures * weight, _explained(pictures, weight, traits, rng), means, strict=True):
+        asked = rng.choice(len(traits), (FERNS, DEPTH), p=relevance / relevance.sum())
+        cuts = middle(*traits[asked, rng.integers(traits.shape[1], size=(3, FERNS, DEPTH))])
+        _add_cell_means(values.ravel(), weight.ravel(), traits, asked, cuts, out.ravel(), *scratch)
     return means / FERNS
 
 
-def _explained(residual: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
-    """For each trait, the variance of the residual's means over ranges of its values. The link need not be linear."""
-    some = rng.choice(np.flatnonzero(weight), SURVEYED)
-    ordered = residual.ravel()[some][np.argsort(traits[:, some], 1)]
-    return ordered.reshape(len(traits), BINS, -1).mean(2).var(1, dtype=np.float64) + 1e-30
+def _explained(pictures: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
+    """For each picture and trait, the variance of its means over ranges of the trait. The link need not be linear."""
+    some = np.sort(rng.choice(np.flatnonzero(weight > 0), SURVEYED))
+    ordered = pictures.reshape(len(pictures), -1).take(some, 1).take(np.argsort(traits.take(some, 1), 1), 1)
+    return ordered.reshape(len(pictures), len(traits), BINS, -1).mean(3).var(2, dtype=np.float64) + 1e-30
 
 
 def _fit(task: Task) -> Fit:
@@ -57,11 +59,11 @@ def _fit(task: Task) -> Fit:
             residual, rng = values[picture] - prediction, np.random.default_rng([task.method.seed, picture])
             residual -= residual[known].mean()
             # Like pixels may share the residual, or the value itself. Neither mean has seen its own pixel.
-            shifts = np.stack(
-                [like_pixels(residual + base, weight[picture], traits, rng) - base for base in (0, prediction)]
-            )
-            shares = np.linalg.lstsq(shifts[:, known].T, residual[known], rcond=1e-4)[0].clip(0, 2)
-            shared = prediction + np.tensordot(shares, shifts, 1)
+            shifts = like_pixels(np.stack([residual, residual + prediction]), weight[picture], traits, rng)
+            shifts[1] -= prediction
+            design = (shifts * weight[picture]).reshape(2, -1).astype(np.float64)
+            shares = np.linalg.lstsq(np.inner(design, design), design @ residual.ravel(), rcond=1e-8)[0].clip(0, 2)
+            shared = prediction + float(shares[0]) * shifts[0] + float(shares[1]) * shifts[1]
             shared += krige(values[picture] - shared, weight[picture], STEPS)[0]
             np.copyto(estimate[picture], shared, where=~known)
 
@@ -95,11 +97,13 @@ def _add_cell_means(
             sums[cells[pixel]] += values[pixel]
             counts[cells[pixel]] += weight[pixel]
         for node in range(leaves - 1, 0, -1):
-            sums[node], counts[node] = sums[2 * node] + sums[2 * node + 1], counts[2 * node] + counts[2 * node + 1]
+            at, left, right = index(node), index(2 * node), index(2 * node + 1)
+            sums[at], counts[at] = sums[left] + sums[right], counts[left] + counts[right]
         for node in range(1, 2 * leaves):  # the inner nodes' sums become their means
-            sums[node] += PARENT_SAMPLES * sums[node // 2]
-            counts[node] += PARENT_SAMPLES
+            at = index(node)
+            sums[at] += PARENT_SAMPLES * sums[index(node >> 1)]
+            counts[at] += PARENT_SAMPLES
             if node < leaves:
-                sums[node] /= counts[node]
+                sums[at] /= counts[at]
         for pixel in range(len(cells)):
             out[pixel] += (sums[cells[pixel]] - values[pixel]) / (counts[cells[pixel]] - weight[pixel])

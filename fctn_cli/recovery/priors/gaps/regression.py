@@ -58,20 +58,23 @@ class _Pairs:
         second = row * width + (first % width + np.rint(distance * np.cos(angle)).astype(int)).clip(0, width - 1)
         usable = np.flatnonzero(known.ravel()[second] & (first != second))
         usable = usable[np.linspace(0, len(usable) - 1, min(len(usable), count)).astype(int)]
-        return cls(first[usable], second[usable], distance[usable] ** np.float32(-0.25))
+        # numba tests a signed index for being negative.
+        return cls(
+            first[usable].astype(np.uint32), second[usable].astype(np.uint32), distance[usable] ** np.float32(-0.25)
+        )
 
     def differences(self, pictures: Array, which: Array | None = None) -> Array:
         which = np.arange(len(pictures)) if which is None else which
         out = np.empty((len(which), len(self.first)), np.float32)
-        _gather(pictures.reshape(len(pictures), -1), which, self.first, self.second, np.float32(-1), out)
-        out *= self.weight
+        _gather(pictures.reshape(len(pictures), -1), which, self.first, self.second, self.weight, -self.weight, 0, out)
         return out
 
     def lacking(self, weights: Array, which: Array) -> Array:
         """For each of `which` pictures and each pair, the share of the pair's two pixels that have no sample."""
         out = np.empty((len(which), len(self.first)), np.float32)
-        _gather(weights.reshape(len(weights), -1), which, self.first, self.second, np.float32(1), out)
-        return 1 - out / 2
+        halves = np.full_like(self.weight, -0.5)
+        _gather(weights.reshape(len(weights), -1), which, self.first, self.second, halves, halves, 1, out)
+        return out
 
 
 class Regression:
@@ -137,7 +140,7 @@ class Regression:
         def fill(target: int) -> tuple[Array, float]:
             rng, weight = np.random.default_rng([self.seed, target]), self.weight[target]
             prediction, left, main = self._regress(target, PAIRS // thrift, pictures, unexplained, survey, spreads, rng)
-            trend[target], predictors[target] = prediction, np.pad(main, (0, MAIN - len(main)), constant_values=-1)
+            trend[target], predictors[target] = prediction, [*main, *[-1] * (MAIN - len(main))]
             estimate = krige(self.values[target] - prediction, weight, STEPS // thrift)[0]
             return np.where(weight > 0, self.values[target], prediction + estimate), left
 
@@ -197,7 +200,7 @@ class Regression:
             system, pull = moments + np.diag(ridge + hidden), products + (ridge + hidden / 2) * prior
             coefficients = np.linalg.solve(system, pull).astype(np.float32)
             left = float(np.sum((response - coefficients @ design) ** 2)) / count
-        prediction = np.tensordot(coefficients[len(chosen) :], filtered, 1)
+        prediction = (coefficients[len(chosen) :] @ filtered.reshape(len(filtered), -1)).reshape(pictures.shape[1:])
         _add_weighted(pictures.reshape(len(pictures), -1), chosen, coefficients, prediction.ravel())
         sizes = np.abs(coefficients[: len(chosen)]) * spreads[chosen]
         return prediction, left, chosen[np.argsort(-sizes, kind="stable")[:MAIN]]
@@ -211,7 +214,7 @@ class Regression:
         missing, in_gaps = (
             _missing_shares(self.missing[:, *window], part, rng)[present] for part in (known, self.seen & ~known)
         )
-        correlation = survey[near] @ survey[target]
+        correlation = (survey.reshape(*self.shape[:-2], survey.shape[1])[window] @ survey[target]).ravel()[present]
         # A picture that shares no pixel with the target is no predictor: its fills there came from the target.
         usable = (in_gaps - missing < ABSENT) & (missing < 1)
         prior = (np.abs(correlation) + 0.01) ** SHARPNESS * nearness * usable * (1.05 - in_gaps)
@@ -234,7 +237,9 @@ def _missing_shares(missing: Array, part: Array, rng: np.random.Generator) -> Ar
     pixels = np.flatnonzero(part)
     if not len(pixels):
         return np.zeros(math.prod(missing.shape[1:]))
-    return missing[rng.choice(pixels, PROBES)].sum(0, dtype=np.uint8).ravel() / PROBES
+    return (
+        missing[pixels[rng.integers(len(pixels), size=PROBES)]].view(np.uint8).sum(0, dtype=np.uint8).ravel() / PROBES
+    )
 
 
 def _filtered(pictures: Array) -> Array:
@@ -248,11 +253,11 @@ def _filtered(pictures: Array) -> Array:
 
 
 @vector_kernel
-def _gather(pictures: Array, which: Array, first: Array, second: Array, sign: float, out: Array) -> None:
+def _gather(pictures: Array, which: Array, first: Array, second: Array, a: Array, b: Array, c: int, out: Array) -> None:
     for k in range(len(which)):
         picture = pictures[which[k]]
         for pair in range(len(first)):
-            out[k, pair] = picture[first[pair]] + sign * picture[second[pair]]
+            out[k, pair] = a[pair] * picture[first[pair]] + b[pair] * picture[second[pair]] + np.float32(c)
 
 
 @vector_kernel

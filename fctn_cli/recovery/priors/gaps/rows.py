@@ -81,8 +81,9 @@ def _along_axis(task: Task) -> Fit:
         positions = task.problem.axes[axis].positions(values.shape[-3])
 
         def along(line: tuple[int, ...]) -> None:
-            filled = linear_fill(np.where(known[line], values[line], np.nan), 0, positions)
-            np.copyto(estimate[line], filled, where=np.isfinite(filled))
+            only = np.moveaxis(task.pictures, axis, -1)[line]
+            filled = linear_fill(np.where(known[line], values[line], np.nan), 0, positions, only)
+            estimate[line][only] = np.where(np.isfinite(filled), filled, estimate[line][only])
 
         list(each(along, map(tuple, np.argwhere(task.pictures.any(axis)))))
         return {"linear": np.moveaxis(estimate, -3, axis)}
