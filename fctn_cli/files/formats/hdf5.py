@@ -23,7 +23,7 @@ from fctn_cli.files.access.writing import Result, Target, long_runs, with_nodata
 from fctn_cli.files.atomic import atomic_path
 from fctn_cli.files.axes import UNKNOWN, is_wavelengths, role_named, roles_of_labels
 from fctn_cli.files.formats import hyperspy
-from fctn_cli.files.formats.hdf5_chunks import fastest_writer, filters_of
+from fctn_cli.files.formats.hdf5_chunks import fastest, filters_of
 from fctn_cli.files.header import Header
 from fctn_cli.files.labels import cf, eos
 from fctn_cli.files.metadata import stated
@@ -80,7 +80,7 @@ def read(request: Request) -> Stored:
     )
     if name.startswith("HDFEOS/GRIDS/") and "geotransform" not in header.metadata:
         header = eos.labelled(header, {"StructMetadata": _eos_structure(file)})
-    return checked(Stored(attrs.with_cf(header, attributes), dataset, files, chunks=dataset.chunks), request)
+    return checked(Stored(attrs.with_cf(header, attributes), fastest(dataset), files, chunks=dataset.chunks), request)
 
 
 def _eos_structure(file: h5py.File) -> str:
@@ -303,7 +303,7 @@ def write(result: Result) -> None:
                     del dataset.attrs[name]
                 elif name in after and attrs.to_plain(after[name]) != attrs.to_plain(before.get(name)):
                     dataset.attrs[name] = after[name]
-        result.fill(fastest_writer(dataset), dataset.chunks or long_runs(header.shape, len(header.shape) - 1))
+        result.fill(fastest(dataset), dataset.chunks or long_runs(header.shape, len(header.shape) - 1))
 
 
 @contextmanager
