@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid, Region
+from fctn_cli.parallel import in_pieces
 
 
 def dithered(values: Array, step: float, rng: np.random.Generator) -> Array:
@@ -46,8 +47,12 @@ class Degraded:
     def __getitem__(self, region: Region, /) -> Array:
         rows = range(self.shape[0])[region[0] if region else slice(None)]
         values = np.array(self._truth[region])
-        for line, row in zip(values, rows, strict=True):
-            self._degrade(line, np.random.default_rng([self._how.seed, 1, row]), self._kept[row], region[1:])
+
+        def degrade(part: slice) -> None:
+            for line, row in zip(values[part], rows[part], strict=True):
+                self._degrade(line, np.random.default_rng([self._how.seed, 1, row]), self._kept[row], region[1:])
+
+        in_pieces(degrade, len(rows), math.prod(self.shape[1:]))
         return values
 
     def _degrade(self, line: Array, rng: np.random.Generator, kept: int, part: Region) -> None:

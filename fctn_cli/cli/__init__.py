@@ -56,7 +56,8 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     stop_on_termination()
-    gc.set_threshold(50_000)  # importing makes many objects and no garbage, and arrays are freed without the collector
+    # Importing makes many objects and no garbage, and arrays are freed without the collector. A batch may run for days.
+    gc.set_threshold(50_000 if "batch" in sys.argv[:2] else 500_000)
     code = run(sys.argv[1:])
     gc.freeze()  # a last collection of all that the libraries made would only delay the exit
     sys.exit(code)

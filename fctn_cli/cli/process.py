@@ -67,8 +67,10 @@ def reuse_freed_memory(allowed: int | None) -> None:
     kept = min((allowed or available_memory()) // 32, 256 << 20)
     _mallopt(M_MMAP_THRESHOLD, min(kept // 2, 32 << 20))
     _mallopt(M_TRIM_THRESHOLD, kept)
-    if kept >= 128 << 20:  # the threshold cannot be raised further, so stop mapping large arrays at all
+    if kept >= 128 << 20:
+        # The threshold cannot be raised further, so stop mapping large arrays at all. Only the first heap can hold any.
         _mallopt(M_MMAP_MAX, 0)
+        _mallopt(M_ARENA_MAX, 1)
 
 
 def _mallopt(setting: int, value: int) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from fctn_cli.arrays import Array, Region
 from fctn_cli.cube import Axis
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.model import Guide
 
@@ -96,7 +97,7 @@ class Problem:
         """A `recovery` of `observed`, in the units that the samples came in."""
         return replace(
             recovery.in_units(self.unit),
-            values=recovery.values.astype(dtype, copy=False) * self.unit + self.low,
+            values=entrywise(lambda values: values.astype(dtype, copy=False) * self.unit + self.low, recovery.values),
             error=None if recovery.error is None else recovery.error * self.unit,
         )
 

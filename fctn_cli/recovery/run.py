@@ -7,6 +7,7 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.cube import Axis
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.model import Measurement
 from fctn_cli.recovery.measurement.outliers import plausible
@@ -31,7 +32,7 @@ class Run:
         axes = measurement.axes or (Axis("row"), Axis("column"), *[Axis()] * (observed.ndim - 2))
         self.axes = tuple(axes[axis] for axis in self.origin)
         self.wanted = measurement.wanted if self._long[:2] == [0, 1] else None
-        self.values = np.ascontiguousarray(measurement.scale.forward(self.inner(observed)))
+        self.values = entrywise(measurement.scale.forward, self.inner(observed))
         self.rejected = np.zeros(self.values.shape, bool)
         self.error = np.zeros(self.values.shape, np.float32) if method.wants_error else None
         self.likelihood = replace(measurement.likelihood, step=measurement.likelihood.step / measurement.scale.unit)
@@ -69,11 +70,15 @@ class Run:
         samples = values[plausible(values)] if likelihood.outliers else values
         low = float(np.fmin.reduce(samples, None))
         unit = unit or float(np.fmax.reduce(samples, None)) - low or 1.0
-        standard = (values - low) / unit
+        reach = 1e6 if likelihood.outliers else None
         if guide := next(iter(self.measurement.guides.values()), None):
             guide = replace(guide, level=((guide.level - low) / unit).astype(np.float32))
         return Problem(
-            np.ascontiguousarray(standard.clip(-1e6, 1e6) if likelihood.outliers else standard, np.float32),
+            entrywise(
+                lambda x: ((x - low) / unit).clip(-reach, reach) if reach else (x - low) / unit,
+                values,
+                out=np.empty(values.shape, np.float32),
+            ),
             replace(likelihood, step=likelihood.step / unit, sigma=likelihood.sigma and likelihood.sigma / unit),
             tuple(axis.part(slices[k]) if k in slices else axis for k, axis in enumerate(self.axes)),
             self.origin,
@@ -102,11 +107,15 @@ class Run:
     def result(self) -> Recovery:
         """The recovery in the layout and the units of `observed`. A sample that was kept comes back to the last bit."""
         scale, first = self.measurement.scale, next(iter(self.passes.values()), (0, Recovery(self.values)))[1]
-        kept = self.outer(self.values) == scale.forward(self.observed)
-        values = np.ascontiguousarray(self.outer(scale.backward(self.values)))
-        np.copyto(values, self.observed, where=kept)
+
+        def in_own_units(values: Array, observed: Array) -> Array:
+            values = np.ascontiguousarray(values)
+            return np.where(values == scale.forward(observed), observed, scale.backward(values))
+
+        values = entrywise(in_own_units, self.outer(self.values), self.observed, rows=0)
         slope = scale.slope(values)
         if isinstance(slope, np.ndarray):
+            kept = values == self.observed
             typical = float(np.sqrt(np.mean(np.square(slope[~kept], dtype=np.float64)))) if not kept.all() else 0.0
         else:
             typical = slope

@@ -60,6 +60,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         resident = sum(source.resident_bytes for source in sources)
         plan = make_plan(timeline.spread(cube.values), solving, resident)
         whole = plan.in_memory
+        stack.enter_context(threads(plan.threads))
         original = cube.values[()] if whole else cube.values
         units = Units(original, cube.header, settings)
         given = units.standard(original)[()] if whole else units.standard(original)
@@ -121,10 +122,8 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
         results = {"mpsnr": None, "mssim": None, "mrse": None} | results
         if truth is not None:
             known = survey(truth, patch) if reference else found
-            with threads(plan.threads):
-                results |= asdict(
-                    measure(truth, nearest_turn(instrument.circle, result, truth), known.low, known.high, patch)
-                )
+            near = nearest_turn(instrument.circle, result, truth)
+            results |= asdict(measure(truth, near, known.low, known.high, patch))
 
         # Write, in the variables' own units.
         course, observed = units.own(course, timeline.spread(original)), units.own(observed, original)
@@ -137,7 +136,7 @@ def run_restoration(settings: Settings, progress: Progress) -> Report:
             "save_error": None if error is None else timeline.regular(error),
             "save_difference": Mapped(observed, lambda values, region: values - near[region]),
         }
-        with claimed.writing(checkpoint), threads(plan.threads):
+        with claimed.writing(checkpoint):
             write_cube(output, timeline.regular(course), header, source=source)
             for name, (path, extra, _) in extras.items():
                 write_cube(path, grids[name], extra)

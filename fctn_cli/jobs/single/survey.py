@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fctn_cli.arrays import SLAB_ENTRIES, Array, Grid, slabs
+from fctn_cli.arrays import SLAB_ENTRIES, Array, Grid, Region, slabs
 from fctn_cli.errors import InputError
+from fctn_cli.parallel import each
 
 MOST_LEVELS = 1 << 16
 OFF_LEVEL = 0.02  # the share of a step by which rounding may have moved a sample
@@ -25,15 +26,24 @@ class Survey:
 def survey(grid: Grid, entries: int = SLAB_ENTRIES) -> Survey:
     """A file is read so many `entries` at a time, and an array in slabs that stay in cache."""
     counts, sums, seen = np.zeros(grid.shape[2:]), np.zeros(grid.shape[2:]), np.zeros(grid.shape[:2], bool)
-    low, high, checksum = np.inf, -np.inf, 0
-    for region in slabs(grid.shape, SLAB_ENTRIES if isinstance(grid, np.ndarray) else entries):
+    low, high, checksum = np.array(np.inf), np.array(-np.inf), 0
+
+    def look(region: Region) -> tuple[Array, ...]:
         values = np.ascontiguousarray(grid[region])
-        checksum = zlib.crc32(values.data, checksum)
         known = ~np.isnan(values)
-        counts[region[2:]] += known.sum(0, dtype=np.int32).sum(0)
-        sums[region[2:]] += np.where(known, values, 0).sum(0, dtype=np.float64).sum(0)
-        seen[region[:2]] |= known.any(tuple(range(2, known.ndim)))
-        low, high = np.fmin(low, np.fmin.reduce(values, None)), np.fmax(high, np.fmax.reduce(values, None))
+        count, total = known.sum(0, dtype=np.int32).sum(0), np.where(known, values, 0).sum(0, dtype=np.float64).sum(0)
+        shown = known.any(tuple(range(2, known.ndim)))
+        return values, count, total, shown, np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+
+    in_memory = isinstance(grid, np.ndarray)
+    regions = list(slabs(grid.shape, SLAB_ENTRIES if in_memory else entries))
+    looks = each(look, regions, ahead=2) if in_memory else map(look, regions)
+    for region, (values, count, total, shown, least, greatest) in zip(regions, looks, strict=True):
+        checksum = zlib.crc32(values.data, checksum)
+        counts[region[2:]] += count
+        sums[region[2:]] += total
+        seen[region[:2]] |= shown
+        low, high = np.fmin(low, least), np.fmax(high, greatest)
     means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
     return Survey(int(counts.sum()), float(low), float(high), means, seen, checksum)
 

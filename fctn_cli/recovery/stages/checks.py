@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.measurement.outliers import plausible
 from fctn_cli.recovery.run import Run
 
@@ -20,7 +21,8 @@ POOR_RESULT = (
 
 
 def _believable(run: Run, values: Array) -> Array:
-    return values[plausible(values) if run.likelihood.outliers else np.isfinite(values)]
+    believed = plausible(values) if run.likelihood.outliers else np.isfinite(values)
+    return values.ravel() if believed.all() else values[believed]
 
 
 def fill_if_constant(run: Run) -> bool:
@@ -46,7 +48,11 @@ def keep_within_bounds(run: Run) -> None:
     )
     if measurement.scale.name == "linear" and (measurement.limits or (samples.min(),))[0] >= 0:
         low = max(low, 0)
-    np.copyto(run.values, run.values.clip(low, high), where=run.values != run.inner(observed))
+    if run.values.min() >= low and run.values.max() <= high:
+        return
+    entrywise(
+        lambda x, seen: np.where(x == seen, x, x.clip(low, high)), run.values, run.inner(observed), out=run.values
+    )
 
 
 def distrust_far_fills(run: Run) -> None:

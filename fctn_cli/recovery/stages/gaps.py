@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.filling import fill_gaps
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import depths, find_holes, slices_with_samples
@@ -64,7 +65,7 @@ def _fill_slices(run: Run, name: str, slices: Slices, pixels: Array | None = Non
     values = run.values[index_of(slices, run.values.shape)]
     missing = np.isnan(values)
     if missing.any():
-        shares = (np.isfinite(run.inner(run.observed)) & ~run.rejected).mean((-2, -1))
+        shares = entrywise(np.greater, run.inner(np.isfinite(run.observed)), run.rejected).mean((-2, -1))
         problem = replace(run.problem(values, Likelihood(), slices), shares=shares[index_of(slices, run.values.shape)])
         if pixels is not None:
             problem, missing = replace(problem, wanted=pixels), missing & pixels

@@ -12,6 +12,7 @@ import numpy as np
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers import dither
 from fctn_cli.recovery.calibration.outliers.rarity import rare_outliers
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.filling import fill_gaps
 from fctn_cli.recovery.measurement.likelihood import Likelihood
 from fctn_cli.recovery.measurement.mask import long_runs, mirrored, persistence
@@ -79,8 +80,8 @@ def _needs_no_fit(run: Run) -> bool:
     sensor, index = run.measurement.sensor, index_of(run.slices, run.values.shape)
     if not (sensor and sensor.exact and sensor.clean and sensor.noisy.all()):
         return False
-    missing = run.inner(np.isnan(run.observed))[index] | run.rejected[index]
-    return bool(np.mean(missing & ~run.holes) < FEW_MISSING)
+    missing = entrywise(np.logical_or, run.inner(np.isnan(run.observed)), run.rejected)[index]
+    return bool(np.count_nonzero(missing & ~run.holes) < FEW_MISSING * missing.size)
 
 
 def _range_of_the_cube(run: Run, values: Array) -> float | None:
@@ -119,7 +120,8 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
 
     surprise = np.zeros_like(estimate)
     surprise.ravel()[index] = held.weight * held.residual(estimate)
-    estimate = levels.apply(estimate + whole.response(surprise, rate))
+    response = whole.response(surprise, rate)
+    estimate = levels.apply(np.add(response, estimate, out=response), out=response)
     trust = whole.chance
     if likelihood.outliers and known.sum() * MOST_OUTLIERS < np.sum(known & (trust < 0.5)):
         monitor.journal.warnings.append(TOO_MANY)
@@ -128,8 +130,9 @@ def recover_scattered(problem: Problem, method: Method, monitor: Monitor) -> Rec
         missed = (trust >= 0.5) & (np.abs(values - estimate) > MISSED * np.sqrt(whole.noise) * levels.scale)
         estimate = np.where(missed, values, estimate)
     if not whole.noise:
-        trust = np.where(trust >= 0.5, 1, trust)  # what is not reported as an outlier stays as it is
-        estimate = trust * values + (1 - trust) * estimate
+        if likelihood.outliers:  # what is not reported as one stays as it is
+            trust = np.where(trust >= 0.5, 1, trust)
+        entrywise(lambda w, x, y: w * x + (1 - w) * y, trust, values, estimate, out=estimate)
     return Recovery(
         estimate,
         outliers=known & (whole.chance < 0.5) if likelihood.outliers else rejected,

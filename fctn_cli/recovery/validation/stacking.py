@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
 
 from fctn_cli.arrays import Array
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.validation.hiding import HeldOut
 
 WEIGHT_DOUBT = 0.1  # the prior variance of the weights about an even split
@@ -48,8 +50,7 @@ def least_on_simplex(moments: Array) -> Array:
 def mixed(estimates: Sequence[Array], mix: Array) -> Array:
     if mix.max() == 1:
         return estimates[int(mix.argmax())]
-    total = np.zeros_like(estimates[0])
-    for estimate, weight in zip(estimates, mix, strict=True):
-        if weight:
-            total += float(weight) * estimate
-    return total
+    weights, used = zip(*((float(w), each) for w, each in zip(mix, estimates, strict=True) if w), strict=True)
+    return entrywise(
+        lambda *parts: reduce(np.add, map(np.multiply, weights, parts)), *used, out=np.empty_like(estimates[0])
+    )

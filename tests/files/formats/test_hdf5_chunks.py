@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from fctn_cli.files.formats.hdf5_chunks import DeflatedChunks, fastest_writer
+from fctn_cli.files.formats.hdf5_chunks import DeflatedChunks, fastest
 from fctn_cli.parallel import threads
 
 
@@ -17,7 +17,7 @@ def test_whole_and_cut_chunks_read_back(tmp_path, dtype, chunks, filters):
         dataset = file.create_dataset(
             "a", data=values[::-1], dtype=dtype, chunks=chunks, maxshape=[None] * 3, **filters
         )
-        writer = fastest_writer(dataset)
+        writer = fastest(dataset)
         assert isinstance(writer, DeflatedChunks)
         for region in (np.s_[0:20, 0:20, 0:9], np.s_[20:23, 0:20, 0:9]):
             writer[region] = values[region]
@@ -31,4 +31,4 @@ def test_whole_and_cut_chunks_read_back(tmp_path, dtype, chunks, filters):
 def test_other_datasets_are_left_to_hdf5(tmp_path, options):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         dataset = file.create_dataset("a", (4, 4), **{"dtype": "f4"} | options)
-        assert fastest_writer(dataset) is dataset
+        assert fastest(dataset) is dataset

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
+from threading import Lock
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from fctn_cli import parallel
 from fctn_cli.arrays import Array, Grid, Region
 from fctn_cli.recovery.calibration.lines.dead import find_dead_lines
 from fctn_cli.recovery.calibration.lines.faults import FAULT
@@ -16,7 +19,7 @@ from fctn_cli.recovery.calibration.lines.profiles import SHORTEST, WIDEST, steps
 from fctn_cli.recovery.calibration.lines.stripes import find_stripes
 from fctn_cli.recovery.calibration.medians import bridged
 
-WINDOW_ENTRIES = 1 << 20  # the search takes about 40 bytes for each
+WINDOW_ENTRIES = 1 << 20  # the search takes about 40 bytes for each, and runs on two windows at once
 NARROWEST, MARGIN = 64, 8  # lines in a window, and those at its sides that only serve as neighbours
 ROUNDING = 1e-5  # of the range: an extreme value may have moved this far on its way to float32
 SPARSEST = 0.15  # with a smaller share of samples, too few lie side by side to show a line
@@ -89,17 +92,21 @@ class Lines:
 
 def find_lines(observed: Grid, low: float, high: float) -> Lines:
     """Search `observed`, whose plausible samples lie between `low` and `high`, in bounded memory."""
-    found = []
+    found, reading = [], Lock()
     numbers = np.arange(math.prod(observed.shape[2:])).reshape(observed.shape[2:])
-    for axis in (0, 1):
-        records = [np.empty(0, FAULT)]
-        for region, core in _windows(observed.shape, axis) if min(observed.shape[:2]) >= 3 else ():
+
+    def within(axis: int, place: tuple[Region, slice]) -> Array:
+        region, core = place
+        with reading:  # not every format's library can be read from two threads
             window = np.moveaxis(observed[region], (axis, 1 - axis), (-2, -1))
-            here = _search(window, low, high)
-            here["picture"] = numbers[region[2:]].ravel()[here["picture"]]
-            here["line"] += region[axis].start
-            records.append(here[(core.start <= here["line"]) & (here["line"] < core.stop)])
-        found.append(np.concatenate(records))
+        here = _search(window, low, high)
+        here["picture"] = numbers[region[2:]].ravel()[here["picture"]]
+        here["line"] += region[axis].start
+        return np.asarray(here[(core.start <= here["line"]) & (here["line"] < core.stop)])
+
+    for axis in (0, 1):
+        windows = _windows(observed.shape, axis) if min(observed.shape[:2]) >= 3 else ()
+        found.append(np.concatenate([np.empty(0, FAULT), *parallel.each(partial(within, axis), windows, ahead=1)]))
     return replace(Lines.none(observed.shape), faults=tuple(found))
 
 
