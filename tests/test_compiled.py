@@ -1,4 +1,4 @@
-"""Kernels run in processes of their own, from a copy of the package, so that each test starts with an empty cache."""
+"""To start with an empty cache, kernels run in processes of their own, from a copy of the package."""
 
 import os
 import shutil
@@ -6,15 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fctn_cli
+from fctn_cli.compiled import kernel
 
 CALLED = """
 from fctn_cli.compiled import kernel
 
 @kernel
-def scaled(x):
+def scaled(x) -> int:
     return {factor} * x
 """
 JOB = """
@@ -23,14 +25,14 @@ from called import scaled
 from fctn_cli.compiled import vector_kernel
 
 @vector_kernel
-def total(count):
+def total(count) -> int:
     result = 0
     for k in range(count):
         result += scaled(k)
     return result
 
 assert "numba" not in sys.modules
-print(total(5), "cached" if total._dispatcher.stats.cache_hits else "compiled")
+print(total(5), "compiled" if "numba" in sys.modules else "cached")
 """
 
 
@@ -39,8 +41,8 @@ def site(tmp_path):
     package = tmp_path / "fctn_cli"
     package.mkdir()
     (package / "__init__.py").touch()
-    for name in ("compiled.py", "parallel.py"):
-        shutil.copy(Path(fctn_cli.__file__).parent / name, package)
+    shutil.copy(Path(fctn_cli.__file__).parent / "parallel.py", package)
+    shutil.copytree(Path(fctn_cli.__file__).parent / "compiled", package / "compiled")
     (tmp_path / "called.py").write_text(CALLED.format(factor=2))
     (tmp_path / "job.py").write_text(JOB)
     (tmp_path / "scratch").mkdir()
@@ -80,14 +82,35 @@ def test_a_job_runs_wherever_it_cannot_write(site):
 @pytest.mark.parametrize(
     "change",
     [
-        "del numba.core.compiler.CompileResult._rebuild",
-        "del numba.core.compiler.CompileResult._reduce",
-        "numba.core.caching.NullCache.prefetch = None",
+        "del numba.core.codegen.CodeLibrary._get_compiled_object",
+        "import fctn_cli.compiled.compiler as c; c.BARE['an_option_that_has_gone'] = True",
     ],
 )
 def test_a_numba_whose_private_parts_have_changed_compiles_each_time(site, change):
-    if "_reduce" not in change:
-        assert printed(start(site)) == "20 compiled"
     job = JOB.replace('assert "numba" not in sys.modules', f"import numba\n{change}")
     (site / "job.py").write_text(job)
-    assert [printed(start(site)) for _ in range(2)] == ["20 compiled"] * 2
+    assert printed(start(site)) == "20 compiled"
+    assert not list(site.rglob("total-*"))
+
+
+@kernel
+def _add(values, factor, negated, out) -> float:
+    if factor == 0:
+        raise ValueError
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            out[i, j] += (-factor if negated else factor) * values[i, j]
+    return out[0, 1]
+
+
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[::-2, 1:]])
+@pytest.mark.parametrize("factor", [3, 3.0, np.float32(3)])
+def test_arrays_of_any_layout_and_numbers_of_any_type_arrive_whole(view, factor):
+    values, out = np.arange(20, dtype=np.int16).reshape(4, 5)[view], np.ones((5, 4)).T[view]
+    assert _add(values, factor, True, out) == 1 - 3 * values[0, 1]
+    np.testing.assert_array_equal(out, 1 - 3 * values)
+
+
+def test_a_kernel_that_raises_does_not_pass_in_silence():
+    with pytest.raises(RuntimeError):
+        _add(np.ones((2, 2)), 0, False, np.ones((2, 2)))

@@ -4,14 +4,14 @@ import importlib
 import re
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 
 import fctn_cli
-from fctn_cli import compiled, precompiling
+from fctn_cli import precompiling
 from fctn_cli.cli import run
-from fctn_cli.compiled import Kernel
+from fctn_cli.compiled import Kernel, cache
+from fctn_cli.compiled.calling import kinds_of
 from tests.scenes import sampled, scene
 
 ROOT = Path(fctn_cli.__file__).parent
@@ -22,7 +22,7 @@ def calls_of(work):
     calls, call = set(), Kernel.__call__
 
     def recorded(kernel, *arguments):
-        calls.add((kernel, tuple(map(numba.typeof, arguments))))
+        calls.add((kernel, kinds_of(arguments)))
         return call(kernel, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -54,6 +54,10 @@ def test_it_reaches_every_kernel_of_the_package(precompiled):
     assert [kernel.__name__ for kernel in kernels - reached] == []
 
 
+def test_no_kernel_needs_numba_to_run(precompiled):
+    assert [kernel.__name__ for kernel, kinds in precompiled if hasattr(kernel._routines[kinds], "py_func")] == []
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_other_jobs_pass_the_same_types(precompiled):
     def jobs():
@@ -69,7 +73,7 @@ def test_other_jobs_pass_the_same_types(precompiled):
 
 
 def test_it_fails_if_nothing_could_be_stored(monkeypatch, capsys):
-    monkeypatch.setattr(compiled, "folders_used", set())
+    monkeypatch.setattr(cache, "folders_used", set())
     monkeypatch.setattr(precompiling, "call_every_kernel", lambda: None)
     assert run(["precompile"]) == 2
     assert "NUMBA_CACHE_DIR" in capsys.readouterr().err

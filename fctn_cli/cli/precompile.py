@@ -8,7 +8,7 @@ from fctn_cli.errors import InputError
 def precompile() -> None:
     """Compile all loops now and cache them, so that no job has to. Run it when you build a container image."""
     prepare_libraries(1)
-    from fctn_cli.compiled import folders_used
+    from fctn_cli.compiled.cache import folders_used
     from fctn_cli.precompiling import call_every_kernel
 
     call_every_kernel()

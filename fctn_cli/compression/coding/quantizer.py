@@ -29,15 +29,19 @@ def quantize(core: Array, step: float) -> tuple[Array, float]:
     peak = max(in_pieces(lambda part: _peak(flat[part]), flat.size))
     integers = np.empty(flat.size, np.int32 if peak < step * 2**30 else np.int64)
     offsets = offsets_of(candidates(core.shape, 1, diagonals=False), core.shape)
-    sums = in_pieces(lambda part: _round(flat, part.start, part.stop, 1 / step, offsets, integers), flat.size)
-    shortfall, count = np.sum(sums, axis=0)
+
+    def rounded(part: slice) -> tuple[float, int]:
+        shortfall = _round(flat, part.start, part.stop, 1 / step, offsets, integers)
+        return shortfall, int(np.count_nonzero(integers[part]))
+
+    shortfall, count = np.sum(in_pieces(rounded, flat.size), axis=0)
     return integers.reshape(core.shape), float(shortfall / max(1, count))
 
 
 @kernel
-def _round(core: Array, start: int, stop: int, scale: float, offsets: Array, integers: Array) -> tuple[float, int]:
-    """Fill in a part of `integers`. Return the nonzero ones' total shortfall, and their number."""
-    shortfall, count = 0.0, 0
+def _round(core: Array, start: int, stop: int, scale: float, offsets: Array, integers: Array) -> float:
+    """Fill in a part of `integers`. Return the nonzero ones' total shortfall."""
+    shortfall = 0.0
     for at in range(start, stop):
         size, rounded = abs(core[at]) * scale, 0
         if size >= THRESHOLDS[0]:
@@ -51,9 +55,8 @@ def _round(core: Array, start: int, stop: int, scale: float, offsets: Array, int
             rounded = int(size >= THRESHOLDS[min(support, len(THRESHOLDS) - 1)])
         if rounded:
             shortfall += size - rounded
-            count += 1
         integers[at] = rounded if core[at] > 0 else -rounded
-    return shortfall, count
+    return shortfall
 
 
 def dequantize(integers: Array, bias: float) -> Array:

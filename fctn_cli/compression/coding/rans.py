@@ -60,7 +60,7 @@ def tally(
 
     `levels` holds the predictions, or is empty. `ring` holds zeros, a power of two that is more than any offset.
     """
-    wrap, flat = len(ring) - 1, counts.reshape(-1)
+    wrap = len(ring) - 1
     for at in range(len(residuals)):
         activity = ring[index(at & wrap)]
         ring[index(at & wrap)] = 0
@@ -69,13 +69,13 @@ def tally(
             context = LEVELS * (size_class(activity + level_weight * level) >> shift) + min(level, LEVELS - 1)
         else:
             context = size_class(activity) >> shift
-        cell, magnitude = context * counts.shape[1], abs(residuals[at])
+        symbol, magnitude = 0, abs(residuals[at])
         if magnitude:
-            cell += 2 * size_class(magnitude) - (residuals[at] > 0)
+            symbol = 2 * size_class(magnitude) - (residuals[at] > 0)
             for k in range(len(offsets)):
                 ring[index((at + offsets[k]) & wrap)] += weights[k] * magnitude
-        cells[at] = cell
-        flat[index(cell)] += 1
+        cells[at] = context * counts.shape[1] + symbol
+        counts[index(context), index(symbol)] += 1
 
 
 @kernel

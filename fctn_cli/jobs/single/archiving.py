@@ -2,7 +2,7 @@
 
 import math
 import time
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -23,13 +23,13 @@ from fctn_cli.jobs.reports.notices import Progress, idle_flags, note, warn
 from fctn_cli.jobs.reports.preview import draw_preview
 from fctn_cli.jobs.reports.report import Report, describe, write_report
 from fctn_cli.jobs.single.claim import claim
-from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid, loading_coder
+from fctn_cli.jobs.single.encoding import check_bound, coding_budget, coding_threads, encode_grid
 from fctn_cli.jobs.single.inputs import announce, open_input
 from fctn_cli.jobs.single.outputs import default_stem, fingerprint, preview_path
 from fctn_cli.jobs.single.settings import Settings
 from fctn_cli.jobs.single.whole_file import plan_whole_file
 from fctn_cli.metrics import measure
-from fctn_cli.resources import available_cpus, patch_entries
+from fctn_cli.resources import patch_entries
 
 ARCHIVE_SUFFIX = ".fctn.h5"
 HELD_ENTRIES = 1 << 23  # A cube of no more is read once, and not for each pass,
@@ -123,10 +123,9 @@ def _compress_cube(cube: OpenCube, settings: Settings, progress: Progress) -> _C
     header, values, resident = cube.header, cube.values, cube.resident_bytes
     budget, entries = coding_budget(settings, resident), math.prod(header.shape)
     progress("compressing", 0)
-    with loading_coder() if (settings.threads or available_cpus()) > 1 else nullcontext():
-        if entries <= HELD_ENTRIES and entries * values.dtype.itemsize <= budget // HELD_SHARE:
-            values = values[()]
-        encoded = encode_grid(values, header, settings, progress, resident)
+    if entries <= HELD_ENTRIES and entries * values.dtype.itemsize <= budget // HELD_SHARE:
+        values = values[()]
+    encoded = encode_grid(values, header, settings, progress, resident)
     packed = PackedCube(encoded, header)
     expanded = packed.values(budget // 2)
     if encoded.promise.max_error is not None:  # The report needs the decoded streams, so a second check is free.

@@ -1,18 +1,14 @@
 """Compresses one cube to a job's targets, and checks the result."""
 
 import math
-import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fctn_cli.arrays import Array, Grid
-from fctn_cli.compression.coding.integers import pack_integers, unpack_integers
-from fctn_cli.compression.coding.quantizer import quantize
 from fctn_cli.compression.decoder import BYTES_PER_THREAD
 from fctn_cli.compression.encoded import Encoded
 from fctn_cli.compression.encoder import encode
@@ -27,7 +23,6 @@ from fctn_cli.resources import BASE_BYTES, available_cpus, available_memory
 LEAST_BYTES = 32 << 20
 NUMBA_BYTES = 100 << 20  # with its compiler, which a first run needs
 THREADS_SHARE = 8  # The threads' own arrays may take one part in this many of the budget.
-LOADING_INTERVAL = 2e-4  # Seconds for which a thread may keep the interpreter from another.
 NEARLY_HALF = 0.49  # of a step: an error below half of one is rounded away
 EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
 
@@ -48,27 +43,6 @@ def coding_threads(settings: Settings) -> Iterator[None]:
     affordable = max(2, coding_budget(settings) // THREADS_SHARE // BYTES_PER_THREAD)
     with threads(min(settings.threads or available_cpus(), affordable)):
         yield
-
-
-@contextmanager
-def loading_coder() -> Iterator[None]:
-    """Load the compiled loops on another thread while the input is read and fitted, which needs none of them."""
-
-    def load() -> None:
-        with suppress(Exception):  # the job's own first call will report it
-            quantize(np.ones((2, 2), np.float32), 1.0)
-            unpack_integers(pack_integers(np.ones((2, 2), np.int64), predicted=True), (2, 2))
-        if usual > 2 * LOADING_INTERVAL:  # or else another job in this process has set it, and will set it back
-            sys.setswitchinterval(usual)
-
-    # Loading is Python's work. At the usual interval, each call into numpy would wait longer for it than it runs.
-    usual, loader = sys.getswitchinterval(), threading.Thread(target=load)
-    sys.setswitchinterval(LOADING_INTERVAL)
-    loader.start()
-    try:
-        yield
-    finally:
-        loader.join()
 
 
 def encode_grid(values: Grid, header: Header, settings: Settings, progress: Progress, resident: int = 0) -> Encoded:

@@ -133,12 +133,6 @@ def _apply(level: int, plane: int, out: int) -> Iterator[Pass]:
 
 
 @vector_kernel
-def _plane(memory: Array, layout: Array, level: int, plane: int) -> Array:
-    size = layout[level, 1] * layout[level, 2]
-    return memory[layout[level, 0] + plane * size : layout[level, 0] + (plane + 1) * size]
-
-
-@vector_kernel
 def _run(
     passes: Array, factors: Array, memory: Array, layout: Array, edges: Array, stiffnesses: Array, bounds: Array,
     row: Array, wide: Array,
@@ -149,8 +143,9 @@ def _run(
     for at in range(len(passes)):
         kind, level, source, own, share = passes[at, 0], passes[at, 1], passes[at, 2], factors[at, 0], factors[at, 1]
         height, width, x_height, x_width = layout[level, 1], layout[level, 2], layout[source, 1], layout[source, 2]
-        out, x = _plane(memory, layout, level, passes[at, 3]), _plane(memory, layout, source, passes[at, 4])
-        y, z = _plane(memory, layout, level, passes[at, 5]), _plane(memory, layout, level, passes[at, 6])
+        size, grid = height * width, memory[layout[level, 0] :]
+        out, x = grid[passes[at, 3] * size :], memory[layout[source, 0] + passes[at, 4] * x_height * x_width :]
+        y, z = grid[passes[at, 5] * size :], grid[passes[at, 6] * size :]
         if kind == LAPLACIAN:
             for k in range((height - 2) * width - 2):
                 here, below = k + width, k + 2 * width
@@ -163,13 +158,13 @@ def _run(
                 out[index(k)] = share if kind == FILL else share / (DIAGONAL_MARGIN * x[index(k)] + bound)
         elif kind == STIFFEN:
             stiffness = stiffnesses[level]
-            for k in range(len(out)):
+            for k in range(size):
                 out[k] = stiffness * out[k] + x[k] + y[k] * z[k]
         elif kind == JUMP:  # pixels with a sample jump to it
-            for k in range(len(out)):
+            for k in range(size):
                 out[k] += DIAGONAL_MARGIN * x[k] * (y[k] - z[k] * out[k])
         elif kind == RELAX:
-            for k in range(len(out)):
+            for k in range(size):
                 out[k] = own * out[k] + share * x[k] * (y[k] - own * z[k])
         elif kind == DOT:
             latest, previous, earlier = 0.0, latest, previous
@@ -185,7 +180,7 @@ def _run(
                 own = np.float32(latest / earlier if earlier > TINY else 0.0)
             else:  # by rᵀz over the curvature
                 share *= np.float32(previous / latest if latest > TINY and previous > TINY else 0.0)
-            for k in range(len(out)):
+            for k in range(size):
                 out[k] = own * out[k] + share * x[k]
         elif kind == SUM_CELLS:
             for i in range(1, height - 1):

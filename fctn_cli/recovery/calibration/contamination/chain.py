@@ -54,7 +54,8 @@ class Law:
         chance = np.array(np.broadcast_to(prior, anomaly.shape[1:]), np.float32, order="C")
         arrays = (np.ascontiguousarray(each, np.float32) for each in (anomaly, self.opaque(features)))
         vectors = (np.array(each, np.float64) for each in (steps, variance, spread, REACH[: len(anomaly)]))
-        _forward_backward(chance, *arrays, *vectors, self.side, self.lingers)
+        scratch = np.empty((3, len(steps), STATES)), np.empty((2, STATES)), np.empty(STATES + len(steps), np.int64)
+        _forward_backward(chance, *arrays, *vectors, self.side, self.lingers, *scratch)
         return chance
 
 
@@ -69,13 +70,15 @@ def _forward_backward(
     reach: Array,
     side: float,
     lingers: int,
+    tables: Array,
+    slots: Array,
+    numbers: Array,
 ) -> None:
     """Turn the prior `chance` into the posterior. Clean differences follow Student's law with 4 degrees of freedom."""
     features, dates, pixels = series.shape
     # For each date and slot: the candidate's share before that date, and the densities of going on as clean and not.
-    shares, clean, dirty = np.empty((dates, STATES)), np.empty((dates, STATES)), np.empty((dates, STATES))
-    share, later = np.empty(STATES), np.empty(STATES)
-    last, taken = np.empty(STATES, np.int64), np.empty(dates, np.int64)
+    shares, clean, dirty = tables[0], tables[1], tables[2]
+    share, later, last, taken = slots[0], slots[1], numbers[:STATES], numbers[STATES:]
     height = 1.0
     for k in range(features):
         height /= reach[k]

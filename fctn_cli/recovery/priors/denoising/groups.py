@@ -112,7 +112,8 @@ def _noise_projector(gram: Array, level: float) -> Array:
     """
     gram = np.ascontiguousarray(gram)
     flat = gram.reshape(-1, *gram.shape[-2:])
-    _invert_shifted(flat, np.maximum(np.float32(level), RIDGE * np.einsum("gii->g", flat)))
+    levels = np.maximum(np.float32(level), RIDGE * np.einsum("gii->g", flat))
+    _invert_shifted(flat, levels, *np.empty((2, gram.shape[-1]), np.float32))
     for _ in range(2):
         square = gram @ gram
         gram *= -2
@@ -122,10 +123,9 @@ def _noise_projector(gram: Array, level: float) -> Array:
 
 
 @vector_kernel
-def _invert_shifted(matrices: Array, levels: Array) -> None:
+def _invert_shifted(matrices: Array, levels: Array, row: Array, column: Array) -> None:
     """Replace each positive semidefinite matrix M by (I + M / level)⁻¹, by Gauss–Jordan elimination."""
     size = matrices.shape[1]
-    row, column = np.zeros(size, np.float32), np.zeros(size, np.float32)
     for m in range(len(matrices)):
         for i in range(size):
             for k in range(size):

@@ -106,11 +106,12 @@ class Regression:
         pictures, unexplained = np.empty_like(self.values), np.zeros(len(self.values))
         steps = np.unique(self.places[:, axis]).astype(np.float32)
         arrays = [array.reshape(lines) for array in (self.values, self.weight, pictures)]
-        in_pieces(
-            lambda part: _weigh_neighbours(*arrays, steps, scene.ravel(), part.start, part.stop),
-            scene.size,
-            len(pictures),
-        )
+
+        def weigh(part: slice) -> None:
+            scratch = np.empty((2, 2, len(steps), part.stop - part.start), np.float32)
+            _weigh_neighbours(*arrays, steps, scene.ravel(), part.start, part.stop, *scratch)
+
+        in_pieces(weigh, scene.size, len(pictures))
 
         def fill(target: int) -> None:
             values, weight = self.values[target], self.weight[target]
@@ -270,16 +271,20 @@ def _add_weighted(pictures: Array, which: Array, coefficients: Array, out: Array
 
 @vector_kernel
 def _weigh_neighbours(
-    values: Array, weight: Array, out: Array, steps: Array, scene: Array, first: int, last: int
+    values: Array,
+    weight: Array,
+    out: Array,
+    steps: Array,
+    scene: Array,
+    first: int,
+    last: int,
+    sums: Array,
+    counts: Array,
 ) -> None:
     """For pixels `first` to `last`, the mean of the other samples along axis 1, with weights that fall by e in a step.
 
     The `scene` counts as a faint sample, for lines that have no other.
     """
-    sums, counts = (
-        np.empty((2, len(steps), last - first), np.float32),
-        np.empty((2, len(steps), last - first), np.float32),
-    )
     for outer in range(values.shape[0]):
         for inner in range(values.shape[2]):
             for side in range(2):

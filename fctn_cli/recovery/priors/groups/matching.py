@@ -70,7 +70,9 @@ class Matcher:
         length, _, height, width = self.shape
         run = min(length, 8)
         side = self._side * round(math.sqrt(PIECE_GROUPS / run))
-        blocks = product(_cuts(length, run), _cuts(height, min(side, max(height // 2, 4 * self._side))), _cuts(width, side))
+        blocks = product(
+            _cuts(length, run), _cuts(height, min(side, max(height // 2, 4 * self._side))), _cuts(width, side)
+        )
         pieces, corners = [], np.zeros((length, 1, height, width), np.float32)
         for piece, counts in each(lambda block: self._piece(guide, self._references(block, turn)), blocks):
             pieces.append(piece)

@@ -10,15 +10,39 @@ from fctn_cli.arrays import Array
 from fctn_cli.compiled import vector_kernel
 
 
+def moments(pictures: Array, stencils: Array, side: int) -> Array:
+    """The mean of g·gᵀ in each cell, for the differences g of each stencil."""
+    count, height, width = pictures.shape
+    sums = np.zeros((len(stencils), height // side, count, count, width // side), np.float32)
+    _add_moments(
+        pictures, stencils, sums, np.empty((count, side, width // side), np.float32), np.empty(width, np.float32)
+    )
+    return sums
+
+
+def invert(matrices: Array) -> None:
+    """Invert positive definite matrices in place. They are any × bands × bands × any."""
+    _eliminate(matrices, np.empty(matrices.shape[3], np.float32), np.empty(matrices.shape[2:], np.float32))
+
+
+def gradient(pictures: Array, stencils: Array, precisions: Array) -> Array:
+    """Σ Dᵀ·P·D·pictures, over the differences D of the stencils and their `precisions` P."""
+    (count, _, width), cells, out = pictures.shape, precisions.shape[4], np.zeros_like(pictures)
+    scratch = (np.empty(shape, np.float32) for shape in ((count, width // cells, cells), width, cells))
+    _add_gradient(pictures, stencils, precisions, out, *scratch)
+    return out
+
+
 @vector_kernel
-def _differences(pictures: Array, row: int, stencil: Array, out: Array) -> None:
+def _differences(pictures: Array, row: int, stencil: Array, out: Array, line: Array) -> None:
     """Bands × places in a cell × cells: one row of a three-point difference, with 0 where it would leave the picture.
 
     A `stencil` has a step in rows and one in columns, and the weights before, at and after a pixel.
     """
     down, right, before, centre, after = int(stencil[0]), int(stencil[1]), stencil[2], stencil[3], stencil[4]
     width, side, edge = pictures.shape[2], out.shape[1], abs(right)
-    line = np.zeros(width, np.float32)
+    for j in range(edge):
+        line[j] = line[width - 1 - j] = 0
     for band in range(len(pictures)):
         first, middle = pictures[band, row - down, edge - right :], pictures[band, row, edge:]
         last, inner = pictures[band, row + down, edge + right :], line[edge:]
@@ -31,28 +55,23 @@ def _differences(pictures: Array, row: int, stencil: Array, out: Array) -> None:
 
 
 @vector_kernel
-def moments(pictures: Array, stencils: Array, side: int) -> Array:
-    """The mean of g·gᵀ in each cell, for the differences g of each stencil."""
-    count, height, width = pictures.shape
-    sums = np.zeros((len(stencils), height // side, count, count, width // side), np.float32)
-    g = np.empty((count, side, width // side), np.float32)
+def _add_moments(pictures: Array, stencils: Array, sums: Array, g: Array, line: Array) -> None:
+    count, height, side = len(pictures), pictures.shape[1], g.shape[1]
     for d in range(len(stencils)):
         for row in range(int(stencils[d, 0]), height - int(stencils[d, 0])):
-            _differences(pictures, row, stencils[d], g)
+            _differences(pictures, row, stencils[d], g, line)
             for a in range(count):
                 for b in range(count):
                     total = sums[d, row // side, a, b]
                     for place in range(side):
                         for j in range(len(total)):
                             total[j] += g[a, place, j] * g[b, place, j] / np.float32(side * side)
-    return sums
 
 
 @vector_kernel
-def invert(matrices: Array) -> None:
-    """Invert positive definite matrices in place, by Gauss–Jordan elimination. They are any × bands × bands × any."""
-    count, length = matrices.shape[2:]
-    factor, leading = np.empty(length, np.float32), np.empty((count, length), np.float32)
+def _eliminate(matrices: Array, factor: Array, leading: Array) -> None:
+    """Gauss–Jordan elimination."""
+    count, length = leading.shape
     for each in matrices:
         for pivot in range(count):
             for j in range(length):
@@ -72,21 +91,20 @@ def invert(matrices: Array) -> None:
 
 
 @vector_kernel
-def gradient(pictures: Array, stencils: Array, precisions: Array) -> Array:
-    """Σ Dᵀ·P·D·pictures, over the differences D of the stencils and their `precisions` P."""
-    count, height, width = pictures.shape
-    side = width // precisions.shape[4]
-    out, line = np.zeros_like(pictures), np.empty(width, np.float32)
-    g, total = np.empty((count, side, width // side), np.float32), np.empty(width // side, np.float32)
+def _add_gradient(
+    pictures: Array, stencils: Array, precisions: Array, out: Array, g: Array, line: Array, total: Array
+) -> None:
+    (count, height, width), side = pictures.shape, g.shape[1]
     for d in range(len(stencils)):
         down, right = int(stencils[d, 0]), int(stencils[d, 1])
         edge = abs(right)
         for row in range(down, height - down):
-            _differences(pictures, row, stencils[d], g)
+            _differences(pictures, row, stencils[d], g, line)
             own = precisions[d, row // side]
             for a in range(count):
                 for place in range(side):
-                    total[:] = 0
+                    for j in range(len(total)):
+                        total[j] = 0
                     for b in range(count):
                         for j in range(len(total)):
                             total[j] += own[a, b, j] * g[b, place, j]
@@ -97,4 +115,3 @@ def gradient(pictures: Array, stencils: Array, precisions: Array) -> Array:
                     target, weight = out[a, row + k * down, edge + k * right :], stencils[d, 3 + k]
                     for j in range(width - 2 * edge):
                         target[j] += weight * inner[j]
-    return out
