@@ -44,6 +44,17 @@ def test_a_resumed_solver_goes_on_bit_for_bit(solver):
     assert np.array_equal(unbroken.estimate, resumed.estimate)
 
 
+def test_an_adaptive_core_keeps_as_much_of_a_good_start_as_the_fixed_one():
+    truth = scene((96, 96, 8))
+    observed, kept = sampled(truth, 0.005), {}
+    for solver in ("fixed-rank", "fixed-accuracy"):
+        shrinker = make_shrinker(solver, Method(), SOFTNESS, truth.shape, 0.01 * truth.size)
+        admm = Admm(truth.copy(), ExactSamples(observed), shrinker, mu=5.0, growth=1.0)
+        admm.step(), admm.step()
+        kept[solver] = psnr(truth, admm.estimate)
+    assert kept["fixed-accuracy"] > kept["fixed-rank"] - 0.5
+
+
 @pytest.mark.parametrize("preset", [None, "paper"])
 def test_a_smooth_tensor_of_low_fctn_rank_is_recovered(preset):
     truth = low_fctn_rank((16, 14, 8, 6))

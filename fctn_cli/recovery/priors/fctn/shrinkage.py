@@ -61,11 +61,14 @@ class CoreShrinker(Shrinker):
         rng, sketch = np.random.default_rng([self.method.seed, iteration, axis]), self.method.sketch
         warm = [self.memory.get(f"warm{axis}.{mode}") for mode in range(tensor.ndim)]
         adapts = self.adaptive and (iteration < ADAPTIVE_STEPS or self.tolerance is not None)
+        found: Array | int = self.memory.get(f"warm{axis}.ranks", 0)
         if adapts:
             tolerance = self.tolerance or math.sqrt(self.discarded * float(self.memory.get(f"warm{axis}.removed", 1)))
             tucker = fixed_accuracy(tensor, tolerance, sketch=sketch, order=self.order, rng=rng, warm=warm)
-        else:
-            ranks = np.maximum(self.memory.get(f"warm{axis}.ranks", 0), self.ranks).tolist()
+            found = np.array(tucker.ranks)
+        # A few steps on too small a core flatten the start, and the ADMM settles before it has found the detail again.
+        if not adapts or (self.tolerance is None and np.less(found, self.ranks).any()):
+            ranks = np.maximum(found, self.ranks).tolist()
             tucker = fixed_rank(tensor, ranks, sketch=sketch, order=self.order, rng=rng, warm=warm)
         self.memory.update({f"warm{axis}.{mode}": f for mode, f in enumerate(tucker.factors) if f is not None})
         core = super().shrink(tucker.core, axis, weight, iteration)
