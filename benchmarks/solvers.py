@@ -8,6 +8,7 @@ from benchmarks.data import present, usual_clip
 from benchmarks.harness import fctn, row, table
 
 SOLVERS = "fixed-rank", "fixed-accuracy"
+STOPS = 4, 8, 16
 RATES = 0.001, 0.003, 0.005, 0.01
 
 
@@ -47,7 +48,14 @@ def run_large(data: Path) -> None:
 
 
 def _compare(cube: Path, solvers: list[str]) -> None:
-    reports = {solver: _with_cpu_seconds(cube, solver) for solver in (*solvers, "exact")}
+    """The exact solver also runs for ever more iterations, until it is as accurate as the worst of the others."""
+    reports = {solver: _with_cpu_seconds(cube, solver) for solver in solvers}
+    least = min(report["mpsnr"] for report in reports.values())
+    for early in (f"exact --max-iterations {count}" for count in STOPS):
+        reports[early] = _with_cpu_seconds(cube, early)
+        if reports[early]["mpsnr"] >= least:
+            break
+    reports["exact"] = _with_cpu_seconds(cube, "exact")
     table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "CPU s", "speed-up", "iterations", "MPSNR")
     for solver, report in reports.items():
         speed_up = reports["exact"]["cpu"] / report["cpu"]
