@@ -55,6 +55,18 @@ def test_overcast_dates_are_found_on_either_side_even_if_they_are_most(sign, sha
     assert mask[..., overcast].mean() > 0.95 and mask[..., ~overcast].mean() < 0.05
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("share", "least"), [(0.4, 0.95), (0.6, 0.7)])  # on most dates, long runs pass for a change
+def test_thin_haze_that_leaves_the_pattern_is_found_even_on_many_dates(sign, share, least):
+    rejected = []
+    for rng in map(np.random.default_rng, range(8)):
+        hazy = rng.permutation(len(DAYS)) < share * len(DAYS)
+        mask = found(sign * veiled(GREEN, hazy * rng.uniform(0.15, 0.6, len(DAYS))))
+        rejected.append((mask[..., hazy].mean(), mask[..., ~hazy].mean()))
+    of_hazy, of_clear = np.mean(rejected, 0)
+    assert of_hazy > least and of_clear < 0.06
+
+
 def test_complete_returns_a_hazy_remnant_as_it_is_and_names_its_date_but_does_not_follow_it():
     observed = GREEN.copy()
     observed[3:, :, 9], observed[:3, :, 9] = np.nan, GREEN[:3, :, 9] - 0.3

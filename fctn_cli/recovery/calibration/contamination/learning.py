@@ -10,14 +10,13 @@ import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.contamination.chain import REACH, Law
+from fctn_cli.recovery.calibration.contamination.start import LEAST_SCATTER, clearer_half, likeness_of
 from fctn_cli.recovery.calibration.medians import median, spread
 from fctn_cli.recovery.courses import between, changes, fitted, seasons
 
 ROUNDS = 5
 CORE, CORE_WIDTH = 0.3, 0.77  # the share of a picture that must be clear, and its width under a unit normal law
-LEAST_SCATTER = 0.002  # of a band's range, so that a scene without noise may still change a little
 WIDEST = 4  # times the usual variance: a date that scatters more is patchy, and not noisy
-NEIGHBOURS = 6  # dates on each side, among which a date's likes are sought
 WEATHER = 0.8  # of the changes in level between the clearer half of the dates is no haze
 LINGERS = 5  # without dates the pictures are taken for a camera's frames, which an object stays in for several
 TAILS = 9  # scatters: in clean series, weather and harvests pass for contamination of up to about this size
@@ -54,12 +53,11 @@ def learn(series: Array, positions: Array, days: Array | None) -> Model:
         season = fitted(design, levels[..., None], clear[:, None].astype(np.float32))
         return season[..., 0], np.nan_to_num(between(levels[..., None] - season, clear[:, None] > 0.5, steps))[..., 0]
 
-    # Clouds hide the pattern that clear dates share. So even where most dates are cloudy, this half is the clearer.
-    likeness = _likeness(series) * (1 - masked)
-    clear = np.where(likeness >= np.median(likeness[sampled]), 1, 0.02) * sampled
+    likeness, level = likeness_of(series) * (1 - masked), np.nan_to_num(median(series))
+    clear = clearer_half(likeness, level, design, sampled)
     anchors = clear > 0.5  # they alone measure the weather: each date rejected would lower it, and so reject more
     signs = np.stack([np.ones(len(masked)), masked, 2 * (1 - likeness)], 1)
-    trust, level = (known * clear[:, None]).astype(np.float32), np.nan_to_num(median(series))
+    trust = (known * clear[:, None]).astype(np.float32)
     level = np.where(clear > 0.5, level, sum(expected(level, clear)))
     share, overcast, blame = np.full(len(known), 0.1), np.full(len(known), 0.1), 1.5 - trust
     for turn in range(ROUNDS):
@@ -121,22 +119,6 @@ def _step(anomaly: Array, trusted: Array, steps: Array) -> Array:
 def _some_of(clear: Array, sampled: Array) -> Array:
     """The chances of being `clear`, with the best date taken for clear if none is."""
     return np.where(sampled & (clear == clear[sampled].max()), 1, clear) if clear.max() <= 0.5 else clear
-
-
-def _likeness(series: Array) -> Array:
-    """For each date, the mean concordance of its picture with the two most like it among its neighbours."""
-    known, pictures = np.isfinite(series[0]), np.nan_to_num(series)
-    sampled = known.any(1)
-    known, pictures = known[sampled], pictures[:, sampled]
-    pictures = (pictures - pictures.sum(2, keepdims=True) / known.sum(1, np.float32)[:, None]) * known
-    squares, pairs = np.square(pictures).sum(0), np.zeros((len(known), 2, NEIGHBOURS))
-    for lag in range(1, min(NEIGHBOURS + 1, len(known))):
-        total = (squares[lag:] * known[:-lag] + squares[:-lag] * known[lag:]).sum(1)
-        shared = 2 * np.einsum("btp,btp->t", pictures[:, lag:], pictures[:, :-lag])
-        pairs[lag:, 0, lag - 1] = pairs[:-lag, 1, lag - 1] = shared / (total + 1e-20)
-    likeness = np.zeros(len(sampled))
-    likeness[sampled] = np.sort(pairs.reshape(len(known), -1))[:, -2:].mean(1)
-    return likeness
 
 
 def _directions(misses: Array, trust: Array, blame: Array) -> tuple[Array, float, float]:
