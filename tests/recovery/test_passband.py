@@ -43,3 +43,18 @@ def test_a_list_of_the_samples_changes_nothing(monkeypatch):
     monkeypatch.setattr(message_passing, "LISTED_RATE", 0)
     assert np.std(listed[1, 2] - values[2]) < np.std(values[2]) / 3
     np.testing.assert_allclose(listed, filtered(), atol=2e-3)
+
+
+def test_a_filter_that_expects_to_gain_measures_more_cells_at_the_same_noise_level():
+    shape = (200, 90, 140)
+    values = np.random.default_rng(0).standard_normal((1, *shape), np.float32)
+
+    def cells(outlook):
+        weight, spectrum = (values > 2).astype("f4"), Spectrum.natural(shape, 1.0)
+        wiener = WienerFilter(values, weight, np.zeros_like(values), cosine_basis(shape), spectrum, 0.1)
+        wiener.step(learn=False, adapt=True, outlook=outlook)
+        return wiener.gain
+
+    now, ahead = cells(1), cells(0.01)
+    assert np.count_nonzero(ahead) > np.count_nonzero(now)
+    np.testing.assert_array_equal(ahead[now > 0], now[now > 0])

@@ -45,17 +45,18 @@ class WienerFilter:
         self._samples = totals(self._weights).reshape(-1, *[1] * (weight.ndim - 1)) + 1e-3
         self.rate = np.minimum(self._samples / weight[0].size, 0.999)
 
-    def step(self, *, learn: bool, adapt: bool = False, measure: bool = False) -> None:
+    def step(self, *, learn: bool, adapt: bool = False, measure: bool = False, outlook: float = 1.0) -> None:
         """Improve `prior`. `learn` updates the spectrum.
 
         In a batch of one, `adapt` lets the basis and the computed `boxes` follow it, and `measure` updates `floor` too.
+        The boxes are those for `outlook` times the present noise level, as what lies outside them is never learned.
         """
         spectrum, basis, self._filtered = self.spectrum, self.basis, []
         prior = self._at_samples(self.prior)
         pseudo, sampling_noise, misfit = self._pseudo(prior)
         noise = self.noise + SLACK * misfit
         if adapt:
-            self.boxes = everything(spectrum) if learn and measure else passband(spectrum, self._whole_gain())
+            self.boxes = everything(spectrum) if learn and measure else passband(spectrum, self._whole_gain(outlook))
         boxes = self.boxes
         kept, source = np.sum([box.cells for box in boxes], 0), self._with_samples(pseudo)
         parts = [transform(source, box.rows(basis)) for box in boxes]
@@ -81,8 +82,8 @@ class WienerFilter:
         """The posterior mean at the last step."""
         return sum(self._filtered[1:], self._filtered[0])
 
-    def _whole_gain(self) -> Array:
-        return self.spectrum.power / (self.spectrum.power + self._level)
+    def _whole_gain(self, outlook: float = 1.0) -> Array:
+        return self.spectrum.power / (self.spectrum.power + outlook * self._level)
 
     def _at_samples(self, array: Array) -> Array:
         """Batch × samples. Without a list of them, a view of all entries."""

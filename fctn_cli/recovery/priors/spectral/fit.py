@@ -121,7 +121,10 @@ def fit_whole(
             wiener.weigh(without(chance, held)[None])
         if step in (steps // 3, 2 * steps // 3 if mixture else None) and not likelihood.sigma:
             wiener, levels = _restandardised(wiener, levels, values)
-        wiener.step(learn=step % 2 == 1, adapt=True, measure=likelihood.noisy and not likelihood.sigma)
+        # A fit that outlasts its least steps is still gaining. At its pace, the squared error will fall to this share.
+        gaining = step >= steps and errors[-1] < errors[-3]
+        outlook = (errors[-1] / errors[-3]) ** (LONGEST * steps - step) if gaining else 1.0
+        wiener.step(learn=step % 2 == 1, adapt=True, measure=likelihood.noisy and not likelihood.sigma, outlook=outlook)
         if likelihood.noisy and step % 2:
             wiener.set_noise(_believed_noise(wiener, levels, likelihood))
         judge = HeldOut(held, wiener.values.ravel()[held], chance.ravel()[held])
