@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from fctn_cli.arrays import Array
 from fctn_cli.recovery.calibration.outliers.rarity import clustered
+from fctn_cli.recovery.entrywise import entrywise
 from fctn_cli.recovery.pictures import blur_matrix
 
 TAILS = 4  # degrees of freedom of the inliers' errors: lower keeps more edges, and more outliers
@@ -26,15 +28,17 @@ SETTLED = 0.005  # EM has converged once the outliers' share grows by less than 
 CROWDED = 0.1  # with a larger share of suspects, clusters of them are no sign of real structure
 EVEN = 0.1  # the share of the outliers' density that stays uniform, so that any value can be an outlier
 
+_by_sample = partial(entrywise, rows=0)
+
 
 def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Array, Array]:
-    """Sort samples into cells by value. Return each one's cell, each cell's width, and the samples at an extreme."""
+    """Sort samples into cells by value. Return each one's cell, each cell's width, and which are at an extreme."""
     low, high = float(values.min()), float(values.max())
     span, extreme = max(high - low, 1e-6), (values == low) | (values == high)
     if step > span / COARSE:  # whole levels to a cell, or the gaps between them would look like structure
         width = step * math.ceil(span / step / VALUE_BINS)
         cells = ((values - (low - step / 2)) / width).astype(np.intp)
-        return cells, np.full(cells.max() + 1, width), np.flatnonzero(extreme)
+        return cells, np.full(cells.max() + 1, width), extreme
     # Dead and saturated samples repeat one value exactly, so the dark and the bright kind each have a narrow cell.
     cells = 1 + np.minimum((values - low) * (VALUE_BINS / span), VALUE_BINS - 1).astype(np.intp)
     cells[values == low], cells[values == high] = 0, VALUE_BINS + 1
@@ -49,7 +53,7 @@ def _value_cells(values: Array, picture: Array, step: float) -> tuple[Array, Arr
     lowest, highest = (
         gap if gap > span / COARSE else span / NARROWEST for gap in (np.median(each or 0) for each in gaps.values())
     )
-    return cells, np.array([lowest, *[span / VALUE_BINS] * VALUE_BINS, highest]), np.flatnonzero(extreme)
+    return cells, np.array([lowest, *[span / VALUE_BINS] * VALUE_BINS, highest]), extreme
 
 
 def _repeated_values(values: Array) -> Iterator[tuple[float, float, bool, bool]]:
@@ -109,17 +113,16 @@ class OutlierMixture:
         have one value for each picture, and `noise` is a variance in the units of `prior`.
         A `review` clears for good the suspects that lie together too often for chance.
         """
-        unit = scale.ravel().repeat(self._in_picture)
-        prediction = (level + scale * prior).ravel().take(self._index)
-        squares = ((self._values - prediction.clip(*self._range)) / unit) ** 2
+        offset, unit = (each.ravel().repeat(self._in_picture) for each in (level, scale))
+        prediction = _by_sample(lambda at, a, b: a + b * prior.take(at), self._index, offset, unit)
+        squares = _by_sample(lambda y, x, b: ((y - x.clip(*self._range)) / b) ** 2, self._values, prediction, unit)
         if self._variance is None:
             self._variance = np.full_like(squares, max(2 * np.median(squares), 1e-8))
         noisy = min(noise / float(self._variance.mean()), 1)
         share, tails = float(self._outliers.sum()), 1 / ((1 - noisy) / TAILS + noisy / NOISY_TAILS)
-        distance = 1 + squares / (tails * self._variance)
         weigh = self._tube_evidence if self._tubes else self._entry_evidence
         evidence = weigh(squares, self._variance, unit, tails)
-        chance = 0.5 + 0.5 * np.tanh((evidence + math.log((1 - share) / share)) / 2)
+        chance = _by_sample(lambda odds: 0.5 + 0.5 * np.tanh((odds + math.log((1 - share) / share)) / 2), evidence)
         if review and np.mean(chance < 0.5) < CROWDED:
             # Saturated suspects cluster only with each other, so salt within a glint is still rejected.
             # Suspects at the least value are never cleared.
@@ -137,7 +140,8 @@ class OutlierMixture:
         self._updates += 1
         self._outliers = found / max(len(chance), found.sum() / 0.9)
         self.growing = bool(self._outliers.sum() > share + min(SETTLED, share))
-        self._variance = self._local_mean(squares * ((tails + 1) / tails) / distance, chance)
+        tempered = _by_sample(lambda s, v: s * (tails + 1) / (tails + s / v), squares, self._variance)
+        self._variance = self._local_mean(tempered, chance)
         if self._step:  # or the model could fit the commonest level, and reject the others
             self._variance = np.maximum(self._variance, (self._step / unit) ** 2 / 6)
         weight = np.zeros(self._shape, np.float32)
@@ -147,12 +151,21 @@ class OutlierMixture:
     def _entry_evidence(self, squares: Array, variance: Array, unit: Array, tails: float) -> Array:
         """The log of each sample's density as an inlier over its density as an outlier."""
         mass = (1 - EVEN) * self._outliers / self._outliers.sum() + EVEN * self._widths / self._widths.sum()
-        evidence = _log_density(squares, variance, unit, tails)
-        evidence += np.log(self._widths / mass).astype(np.float32).take(self._cell)
-        at = self._extremes  # an inlier that was clipped, as a black background is, stands for the whole tail beyond it
-        beyond = np.log(CLIPPED / mass[self._cell[at]]) - tails / 2 * np.log1p(squares[at] / (tails * variance[at]))
-        evidence[at] = np.logaddexp(evidence[at], beyond)
-        return evidence
+        rarity, clipped = np.log([self._widths / mass, CLIPPED / mass]).astype(np.float32)
+
+        def of(squares: Array, variance: Array, unit: Array, cell: Array, extreme: Array) -> Array:
+            evidence = _log_density(squares, variance, unit, tails) + rarity.take(cell)
+            # An inlier that was clipped, as a black background is, stands for the whole tail beyond it.
+            at = np.flatnonzero(extreme)
+            within, beyond = (
+                evidence[at],
+                clipped[cell[at]] - tails / 2 * np.log1p(squares[at] / (tails * variance[at])),
+            )
+            # np.logaddexp, but with vector instructions
+            evidence[at] = np.maximum(within, beyond) + np.log1p(np.exp(-np.minimum(np.abs(within - beyond), 50)))
+            return evidence
+
+        return _by_sample(of, squares, variance, unit, self._cell, self._extremes)
 
     def _tube_evidence(self, squares: Array, variance: Array, unit: Array, tails: float) -> Array:
         """The same, summed over each sample's tube.
