@@ -37,8 +37,15 @@ def like_pixels(pictures: Array, weight: Array, traits: Array, rng: np.random.Ge
 def _explained(pictures: Array, weight: Array, traits: Array, rng: np.random.Generator) -> Array:
     """For each picture and trait, the variance of its means over ranges of the trait. The link need not be linear."""
     some = np.sort(rng.choice(np.flatnonzero(weight > 0), SURVEYED))
-    ordered = pictures.reshape(len(pictures), -1).take(some, 1).take(np.argsort(traits.take(some, 1), 1), 1)
+    ordered = pictures.reshape(len(pictures), -1).take(some, 1).take(_rough_order(traits.take(some, 1)), 1)
     return ordered.reshape(len(pictures), len(traits), BINS, -1).mean(3).var(2, dtype=np.float64) + 1e-30
+
+
+def _rough_order(rows: Array) -> Array:
+    """argsort of rows of SURVEYED floats, to 3 digits. Each carries its index in its last bits, as sort is faster."""
+    last_bits = np.uint32(SURVEYED - 1)
+    keys = rows.astype(np.float32).view(np.uint32) & ~last_bits | np.arange(SURVEYED, dtype=np.uint32)
+    return np.sort(keys.view(np.float32)).view(np.uint32) & last_bits
 
 
 def _fit(task: Task) -> Fit:
