@@ -3,7 +3,7 @@
 import numpy as np
 
 from fctn_cli.arrays import Array
-from fctn_cli.tensor.transforms import along, dct_matrix, transform
+from fctn_cli.tensor.transforms import along, cosine_transform
 
 
 def _cut(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
@@ -35,13 +35,12 @@ class SmoothingSystem:
     """Solves (shift·I + Σ ∇ₜᵀ∇ₜ) x = b, the sum being over `axes`, by default all."""
 
     def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...] | None = None, shift: float = 1.0) -> None:
-        self._matrices = [dct_matrix(length) for length in shape]
         eigenvalues = (
             along(laplacian_eigenvalues(shape[axis]), axis, len(shape)) for axis in axes or range(len(shape))
         )
         self._inverse = 1 / sum(eigenvalues, np.full(1, shift, np.float32))
 
     def solve(self, right: Array) -> Array:
-        coefficients = transform(right, self._matrices)
+        coefficients = cosine_transform(right)
         coefficients *= self._inverse
-        return transform(coefficients, self._matrices, transposed=True)
+        return cosine_transform(coefficients, inverse=True)

@@ -1,4 +1,4 @@
-"""Separable transforms as matrix products, which beat an FFT at these sizes and take any basis."""
+"""Separable transforms as matrix products, which beat an FFT at the sizes of blocks and take any basis."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,9 @@ from fctn_cli.arrays import Array
 from fctn_cli.parallel import PIECE_ENTRIES, in_pieces
 from fctn_cli.tensor.dct import dct_basis
 from fctn_cli.tensor.products import mode_product
+
+LONGEST_MATRIX = 640  # along a longer axis an FFT is faster than the DCT's matrix, and needs no table
+PASS_MULTIPLICATIONS = 40  # of a matrix product take as long as one entry of a pass over memory
 
 
 @lru_cache(maxsize=32)
@@ -28,7 +31,7 @@ def apply_along(tensor: Array, matrix: Array, axis: int) -> Array:
     axis %= tensor.ndim
     new, old = matrix.shape
     before, after = math.prod(tensor.shape[:axis]), math.prod(tensor.shape[axis + 1 :])
-    width = max(new, old)
+    width = max(new, old, new * old // PASS_MULTIPLICATIONS)  # a fibre's work, in entries of a pass over memory
     if before * width * after < 1.5 * PIECE_ENTRIES:
         return mode_product(tensor, matrix, axis)
     source, out = tensor.reshape(before, old, after), np.empty((before, new, after), tensor.dtype)
@@ -51,6 +54,32 @@ def transform(tensor: Array, matrices: Sequence[Array], *, transposed: bool = Fa
     for axis, matrix in sorted(steps, key=lambda step: 1 / step[1].shape[1] - 1 / len(step[1])):
         tensor = apply_along(tensor, matrix, axis)
     return tensor
+
+
+def cosine_transform(tensor: Array, *, inverse: bool = False) -> Array:
+    """The orthonormal DCT-II along every axis, in memory that is linear in the length of each."""
+    if max(tensor.shape) <= LONGEST_MATRIX:
+        return transform(tensor, [dct_matrix(length) for length in tensor.shape], transposed=inverse)
+    for axis, length in enumerate(tensor.shape):
+        if length > LONGEST_MATRIX:
+            tensor = _fast_cosines(tensor, axis, inverse)
+        else:
+            tensor = apply_along(tensor, dct_matrix(length).T if inverse else dct_matrix(length), axis)
+    return tensor
+
+
+def _fast_cosines(tensor: Array, axis: int, inverse: bool) -> Array:
+    from scipy.fft import dct, idct
+
+    fibres = tensor.reshape(math.prod(tensor.shape[:axis]), tensor.shape[axis], -1)
+    out, cut = np.empty(fibres.shape, fibres.dtype), 0 if len(fibres) >= fibres.shape[2] else 2
+
+    def piece(part: slice) -> None:
+        where = (*[slice(None)] * cut, part)
+        out[where] = (idct if inverse else dct)(fibres[where], axis=1, norm="ortho")
+
+    in_pieces(piece, fibres.shape[cut], fibres.size // fibres.shape[cut])
+    return out.reshape(tensor.shape)
 
 
 def _fits_in_pieces(tensor: Array, matrices: Sequence[Array]) -> bool:

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 
 import fctn_cli
 from fctn_cli.cube import Axis, Cube
@@ -24,6 +25,22 @@ def test_thousands_of_dates_fit_into_the_planned_memory():
         tracemalloc.stop()
     planned = working_bytes(plan_blocks(shape, Likelihood(), Method(), np.inf).tile_shape, Likelihood(), Method())
     assert peak < planned < 8 * shape[2] ** 2  # one table of dates × dates
+    assert np.sqrt(np.mean((result - truth) ** 2)) < 0.05
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_preset_takes_thousands_of_rows_or_columns_in_the_planned_memory(axis):
+    rng, method = np.random.default_rng(0), Method(paper=True)
+    truth = np.sin(np.arange(3400)[:, None, None] / 9 + rng.random((6, 6))).astype(np.float32).swapaxes(0, axis)
+    observed = np.where(rng.random(truth.shape) < 0.4, truth, np.nan)
+    fctn_cli.complete(observed[:700, :700], axes="YXT", preset="paper")  # loads the code
+    tracemalloc.start()
+    try:
+        result = fctn_cli.complete(observed, axes="YXT", preset="paper", threads=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < working_bytes(truth.shape, Likelihood(), method) < 4 * 3400**2
     assert np.sqrt(np.mean((result - truth) ** 2)) < 0.05
 
 

@@ -9,7 +9,7 @@ from fctn_cli.parallel import threads
 from fctn_cli.tensor.eigen import LARGE, eigh
 from fctn_cli.tensor.gradients import SmoothingSystem, gradient, gradient_adjoint
 from fctn_cli.tensor.penalties import PENALTIES
-from fctn_cli.tensor.transforms import apply_along, dct_matrix
+from fctn_cli.tensor.transforms import apply_along, cosine_transform, dct_matrix, transform
 from fctn_cli.tensor.unfoldings import balanced_splits, shrink_singular_values, shrink_unfolding
 
 # The textbook forms, written apart from the product's.
@@ -53,6 +53,14 @@ def test_smoothing_system_inverts_its_operator(shape):
     x = np.random.default_rng(0).standard_normal(shape, np.float32)
     right = x + sum(gradient_adjoint(gradient(x, axis), axis) for axis in range(x.ndim))
     np.testing.assert_allclose(SmoothingSystem(shape).solve(right), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(700, 3, 400), (2, 701, 5), (800, 650)])
+def test_long_axes_get_the_same_cosines_as_from_their_matrix(shape):
+    x = np.random.default_rng(0).standard_normal(shape, np.float32)
+    for inverse in (False, True):
+        expected = transform(x, [dct_matrix(length) for length in shape], transposed=inverse)
+        np.testing.assert_allclose(cosine_transform(x, inverse=inverse), expected, atol=2e-5)
 
 
 @pytest.mark.parametrize("order", range(2, 7))

@@ -14,7 +14,7 @@ from fctn_cli.recovery.priors.fctn.shrinkage import make_shrinker, saves_time
 from fctn_cli.recovery.problem import Method, PaperOptions, Problem, Recovery, State, history_rows
 from fctn_cli.recovery.solvers.admm import Admm
 from fctn_cli.recovery.solvers.data_terms import cold_data_term
-from fctn_cli.tensor.transforms import transform
+from fctn_cli.tensor.transforms import along
 from fctn_cli.tensor.unfoldings import balanced_splits
 
 MOST_ITERATIONS, COARSE_ITERATIONS = 200, 40
@@ -96,7 +96,7 @@ class _Model:
             admm = model.from_coarse(_halved(observed))
             while admm.iteration < COARSE_ITERATIONS and max(admm.residuals) > ROUGH_TOLERANCE:
                 _balanced_step(admm)
-            start = transform(admm.estimate, [_doubling(length) for length in observed.shape[-2:]])
+            start = _doubled(_doubled(admm.estimate, observed.shape, -1), observed.shape, -2)
             mu = 0.0 if self.likelihood.noisy else INHERITED_MU * admm.mu  # noisy samples converge faster at a low μ
         if not self.likelihood.noisy:
             np.copyto(start, observed, where=np.isfinite(observed))
@@ -116,11 +116,12 @@ def _halved(observed: Array) -> Array:
     return coarse
 
 
-def _doubling(length: int) -> Array:
-    """The matrix that interpolates linearly from the entries of `_halved` to `length`."""
-    coarse = np.arange((length + 1) // 2, dtype=np.float32)
-    place = np.clip((np.arange(length, dtype=np.float32) - 0.5) / 2, 0, len(coarse) - 1)
-    return np.maximum(1 - np.abs(place[:, None] - coarse), 0)
+def _doubled(coarse: Array, shape: tuple[int, ...], axis: int) -> Array:
+    """Interpolate linearly along one `axis`, from the entries of `_halved` to those of that `shape`."""
+    last = coarse.shape[axis] - 1
+    place = np.clip((np.arange(shape[axis]) - 0.5) / 2, 0, last)
+    before, share = place.astype(int), along((place % 1).astype(np.float32), axis, coarse.ndim)
+    return (1 - share) * coarse.take(before, axis) + share * coarse.take(np.minimum(before + 1, last), axis)
 
 
 def _core_samples(observed: Array) -> float:
