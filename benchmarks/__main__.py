@@ -12,6 +12,8 @@ from benchmarks import (
     completion,
     compression,
     denoising,
+    downloads,
+    first_run,
     gaps,
     instruments,
     iteration,
@@ -53,10 +55,12 @@ SECTIONS: dict[str, Section] = {
     "bound": _bound,
     "archives": archives.run,
     "tucker": lambda data: compression.run(read(present(data, "mri_full", "hyperspectral")[0])),
+    "downloads": downloads.run,
     "blocks": scale.run_blocks,
     "long-axes": long_axes.run,
     "threads": completion.run_threads,
     "start-up": completion.run_start_up,
+    "first-run": first_run.run,
     "iteration": iteration.run,
 }
 SLOW: dict[str, Section] = {

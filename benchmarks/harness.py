@@ -1,12 +1,13 @@
 """Runs the installed command as a user would, and prints Markdown tables."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,17 +32,26 @@ def unit_range(values: Array) -> Array:
 
 
 def wall_seconds(command: Sequence[object]) -> float:
-    started = time.perf_counter()
-    subprocess.run([str(word) for word in command], check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - started
+    return wall_and_cpu_seconds(command)[0]
 
 
-def fctn(*words: object, repeats: int = 1) -> dict[str, Any]:
-    """The job's report, with `wall`: the whole process's seconds, as the median of `repeats` runs."""
+def wall_and_cpu_seconds(command: Sequence[object], variables: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """`variables` are added to the command's environment."""
+    started, before = time.perf_counter(), os.times()
+    subprocess.run(
+        list(map(str, command)), check=True, stdout=subprocess.DEVNULL, env={**os.environ, **(variables or {})}
+    )
+    wall, after = time.perf_counter() - started, os.times()
+    return wall, after.children_user + after.children_system - before.children_user - before.children_system
+
+
+def fctn(*words: object, repeats: int = 1, variables: Mapping[str, str] | None = None) -> dict[str, Any]:
+    """The job's report, with `wall` and `cpu`: the whole process's seconds, as medians of `repeats` runs."""
     with tempfile.TemporaryDirectory() as folder:
         command = [FCTN, *words, "-o", Path(folder, "out.h5"), "--overwrite", "--quiet"]
-        wall = statistics.median(wall_seconds(command) for _ in range(repeats))
-        return {**json.loads(Path(folder, "out.h5.json").read_text()), "wall": wall}
+        runs = [wall_and_cpu_seconds(command, variables) for _ in range(repeats)]
+        wall, cpu = map(statistics.median, zip(*runs, strict=True))
+        return {**json.loads(Path(folder, "out.h5.json").read_text()), "wall": wall, "cpu": cpu}
 
 
 def draw_sheet(path: Path, panels: Sequence[Array], smooth: bool = True) -> None:

@@ -1,6 +1,5 @@
 """The paper's headlines: very few samples, and its randomized solvers against its exact one."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -49,21 +48,18 @@ def run_large(data: Path) -> None:
 
 def _compare(cube: Path, solvers: list[str]) -> None:
     """The exact solver also runs for ever more iterations, until it is as accurate as the worst of the others."""
-    reports = {solver: _with_cpu_seconds(cube, solver) for solver in solvers}
+    reports = {solver: _solved(cube, solver) for solver in solvers}
     least = min(report["mpsnr"] for report in reports.values())
     for early in (f"exact --max-iterations {count}" for count in STOPS):
-        reports[early] = _with_cpu_seconds(cube, early)
+        reports[early] = _solved(cube, early)
         if reports[early]["mpsnr"] >= least:
             break
-    reports["exact"] = _with_cpu_seconds(cube, "exact")
+    reports["exact"] = _solved(cube, "exact")
     table(f"`{cube.stem}` at 1%, under `--preset paper`:", "`--solver`", "CPU s", "speed-up", "iterations", "MPSNR")
     for solver, report in reports.items():
         speed_up = reports["exact"]["cpu"] / report["cpu"]
         row(f"`{solver}`", f"{report['cpu']:.1f}", f"{speed_up:.1f}×", _iterations(report), f"{report['mpsnr']:.2f}")
 
 
-def _with_cpu_seconds(cube: Path, solver: str) -> dict[str, Any]:
-    before = os.times()
-    report = fctn("complete", cube, "--sr", 0.01, "--preset", "paper", "--solver", *solver.split())
-    after = os.times()
-    return report | {"cpu": after.children_user + after.children_system - before.children_user - before.children_system}
+def _solved(cube: Path, solver: str) -> dict[str, Any]:
+    return fctn("complete", cube, "--sr", 0.01, "--preset", "paper", "--solver", *solver.split())
