@@ -46,9 +46,6 @@ SECTIONS: dict[str, Section] = {
     "sensors": sensors.run,
     "bm3d": denoising.run,
     "instruments": instruments.run,
-    "instrument-speed": instruments.run_speed,
-    "bm4d": patches.run_bm4d,
-    "ablation": ablation.run,
     "sweep": sweep.run,
     "rates": solvers.run_rates,
     "solvers": solvers.run,
@@ -64,6 +61,9 @@ SECTIONS: dict[str, Section] = {
     "iteration": iteration.run,
 }
 SLOW: dict[str, Section] = {
+    "instrument-speed": instruments.run_speed,
+    "bm4d": patches.run_bm4d,
+    "ablation": ablation.run,
     "efforts": patches.run_efforts,
     "sizes": patches.run_sizes,
     "large-rates": solvers.run_large_rates,
